@@ -1,0 +1,43 @@
+"""Finite element spaces of double forms, P_r Λ^{p,q}_m, on simplices of any dimension.
+
+After Yakov Berchenko-Kogan and Evan S. Gawlik, "Finite element spaces of double forms".
+The names listed here are the public interface; the modules behind them may change.
+"""
+
+from fiat_doubleforms.algebra import DoubleForm
+from fiat_doubleforms.cells import simplex
+from fiat_doubleforms.dimensions import interior_dimension, space_dimension, summands
+from fiat_doubleforms.element import DoubleFormElement
+from fiat_doubleforms.extension import extend, geometric_basis, local_extension
+from fiat_doubleforms.triangulations.curvature import curvature_functional, lift_curvature
+from fiat_doubleforms.triangulations.global_space import GlobalSpace
+from fiat_doubleforms.triangulations.grids import (
+    cross_polytope_boundary,
+    kuhn_grid,
+    simplex_boundary,
+)
+from fiat_doubleforms.triangulations.riemannian import double_hodge_star, ricci_tensor
+from fiat_doubleforms.triangulations.triangulation import Triangulation
+from fiat_doubleforms.vanishing_trace import vanishing_trace_basis
+
+__all__ = [
+    "DoubleForm",
+    "DoubleFormElement",
+    "GlobalSpace",
+    "Triangulation",
+    "cross_polytope_boundary",
+    "curvature_functional",
+    "double_hodge_star",
+    "extend",
+    "geometric_basis",
+    "interior_dimension",
+    "kuhn_grid",
+    "lift_curvature",
+    "local_extension",
+    "ricci_tensor",
+    "simplex",
+    "simplex_boundary",
+    "space_dimension",
+    "summands",
+    "vanishing_trace_basis",
+]

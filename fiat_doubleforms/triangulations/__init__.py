@@ -1,0 +1,1 @@
+"""Global spaces and curvature on triangulations of any dimension, with NumPy and SciPy."""

@@ -1,0 +1,113 @@
+"""What a batch of cells adds to the distributional curvature, in reference coordinates.
+
+On a cell, a facet and a bone the integrand is the double wedge of the trace of the test form with,
+in turn, the Riemann tensor, the second fundamental form and the angle defect. That product is a
+multiple of the face's squared volume form, so dividing by one volume form leaves a density.
+"""
+
+import numpy as np
+
+from fiat_doubleforms.cells import Array, Indices, barycentric_gradients, face_quadrature
+from fiat_doubleforms.multiindex import MultiIndex
+from fiat_doubleforms.polynomials import orthonormal_derivatives, orthonormal_polynomials
+from fiat_doubleforms.proxies import compound, transform
+from fiat_doubleforms.triangulations.global_space import GlobalSpace
+from fiat_doubleforms.triangulations.riemannian import christoffel, complement, riemann_components
+
+
+class FaceIntegral:
+    """The curvature on one face of the reference cell: the cell itself, a facet or a bone."""
+
+    def __init__(
+        self, metric_space: GlobalSpace, test_space: GlobalSpace, face: MultiIndex, degree: int
+    ) -> None:
+        dim = metric_space.triangulation.dim
+        self.metric_space, self.test_space = metric_space, test_space
+        self.normals = -np.delete(barycentric_gradients(dim), face, axis=0)
+        points, weights, self.edges = face_quadrature(dim, face, degree)
+        # Each codimension takes one derivative of the metric fewer.
+        self.tables = orthonormal_derivatives(metric_space.degree, points, 2 - len(self.normals))
+        self.tests = orthonormal_polynomials(test_space.degree, points) * weights
+        self.size_per_cell = len(points) * dim ** (4 - len(self.normals))
+
+    def __call__(self, metric: Array, flat_angles: Array, cells: Indices) -> Array:
+        """Return the local vectors. On a bone, `flat_angles` is each cell's share of 2π or π."""
+        g, *derivatives = _jets(self.metric_space, metric, cells, self.tables)
+        if len(self.normals) == 0:
+            curvature = riemann_components(g, *derivatives)
+        elif len(self.normals) == 1:
+            curvature = self._second_fundamental_form(g, *derivatives)
+        else:
+            curvature = (flat_angles[cells, None] - self._angle(g))[..., None, None]
+        volume = np.sqrt(np.linalg.det(self.edges @ g @ self.edges.T))
+        density = complement(curvature, len(self.edges), len(derivatives)) / volume[..., None, None]
+        moments = np.einsum("kx,cxij->ckij", self.tests, density, optimize=True)
+        test = self.test_space
+        return test._test(transform(self.edges.T, moments, test.p, test.q))
+
+    def _second_fundamental_form(self, g: Array, gradient: Array) -> Array:
+        raised = np.linalg.inv(g) @ self.normals[0]
+        unit_normal = raised / np.sqrt(raised @ self.normals[0])[..., None]
+        normal_part = np.einsum("cxijk,cxk->cxij", christoffel(gradient), unit_normal)
+        return -self.edges @ normal_part @ self.edges.T
+
+    def _angle(self, g: Array) -> Array:
+        gram = self.normals @ np.linalg.inv(g) @ self.normals.T
+        return np.arctan2(np.sqrt(np.linalg.det(gram)), -gram[..., 0, 1])
+
+
+class MetricMass:
+    """The local mass matrices of the test space in the inner product of a metric."""
+
+    def __init__(self, metric_space: GlobalSpace, test_space: GlobalSpace, degree: int) -> None:
+        dim = metric_space.triangulation.dim
+        self.metric_space, self.basis = metric_space, test_space._basis
+        points, weights, _ = face_quadrature(dim, tuple(range(dim + 1)), degree)
+        self.tables = orthonormal_derivatives(metric_space.degree, points, 0)
+        tests = orthonormal_polynomials(test_space.degree, points)
+        # The products of two test polynomials span few dimensions: integrate only a basis of those.
+        spanning = orthonormal_polynomials(2 * test_space.degree, points)
+        products = (tests[:, None] * tests).reshape(-1, len(points))
+        self.products = np.linalg.lstsq(spanning.T, products.T)[0].T
+        self.spanning = spanning * weights
+        width = self.basis[0].size
+        self.size_per_cell = max(width**2, self.spanning.size * self.basis[0, 0].size)
+
+    def __call__(self, metric: Array, cells: Indices) -> Array:
+        (g,) = _jets(self.metric_space, metric, cells, self.tables)
+        count, polynomials, size, _ = self.basis.shape
+        inverse = compound(np.linalg.inv(g), g.shape[-1] - 2).reshape(len(cells), -1, size**2)
+        weighted = (inverse * np.sqrt(np.linalg.det(g))[..., None]).swapaxes(1, 2)
+        spread = weighted[:, None] * self.spanning[:, None]
+        moments = spread.reshape(len(cells), -1, spread.shape[-1]) @ inverse
+        gram = self.products @ moments.reshape(len(cells), len(self.spanning), -1)
+        gram = gram.reshape(len(cells), polynomials, polynomials, size, size, size, size)
+        basis = self.basis.reshape(count, -1)
+        gram = gram.transpose(0, 1, 3, 5, 2, 4, 6).reshape(len(cells), *2 * basis.shape[1:])
+        return basis @ gram @ basis.T
+
+
+def _jets(space: GlobalSpace, metric: Array, cells: Indices, tables: list[Array]) -> list[Array]:
+    """Return the metric and its derivatives, with axes (cell, point, *derivatives, i, j)."""
+    expansions = space._expansions(metric, cells)
+    flat = expansions.reshape(*expansions.shape[:2], -1)
+    jets = [
+        (table.reshape(-1, flat.shape[1]) @ flat).reshape(
+            len(cells), *table.shape[:-1], *expansions.shape[2:]
+        )
+        for table in tables
+    ]
+    if not _is_positive_definite(jets[0]):
+        cell = next(c for c, g in zip(cells, jets[0], strict=True) if not _is_positive_definite(g))
+        raise ValueError(
+            f"The metric is not positive definite in cell {cell}, "
+            f"{space.triangulation.cells[cell].tolist()}. Refine the mesh or correct the data."
+        )
+    return jets
+
+
+def _is_positive_definite(matrices: Array) -> bool:
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(matrices)).all())
+    except np.linalg.LinAlgError:
+        return False

@@ -1,0 +1,128 @@
+"""The distributional Riemann curvature of a Regge metric in any dimension, and its lifting."""
+
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fiat_doubleforms.cells import Array, simplex
+from fiat_doubleforms.curvature_quadrature import curvature_quadrature_degree
+from fiat_doubleforms.dimensions import as_summands
+from fiat_doubleforms.triangulations.assembly import add_vectors, sum_matrices
+from fiat_doubleforms.triangulations.cell_curvature import FaceIntegral, MetricMass
+from fiat_doubleforms.triangulations.global_space import GlobalSpace
+from fiat_doubleforms.triangulations.mass_solver import solve_mass
+
+
+def curvature_functional(
+    metric_space: GlobalSpace,
+    metric: ArrayLike,
+    test_space: GlobalSpace,
+    *,
+    quadrature_degree: int | None = None,
+) -> Array:
+    """Return the distributional curvature F of a metric on each basis function of `test_space`.
+
+    F is the sum of the curvature of the cells, the jumps of the second fundamental form and the
+    angle defects. The boundary's own curvature is included.
+
+    Parameters
+    ----------
+    metric_space
+        A (1, 1, 0) space of any degree.
+    metric
+        Coefficients in that space. At degree 0 they are the squared lengths of ``faces(1)``.
+    test_space
+        An (N - 2, N - 2, 0) space on the same triangulation.
+    quadrature_degree
+        The integrands are not polynomials; the default is generous.
+    """
+    degree = _checked_degree(metric_space, test_space, quadrature_degree)
+    return _functional(metric_space, metric, test_space, degree, boundary_only=False)
+
+
+def lift_curvature(
+    metric_space: GlobalSpace,
+    metric: ArrayLike,
+    test_space: GlobalSpace,
+    *,
+    boundary_values: ArrayLike | None = None,
+    boundary_metric: tuple[GlobalSpace, ArrayLike] | None = None,
+    quadrature_degree: int | None = None,
+) -> Array:
+    """Return the coefficients of the Q in `test_space` with ∫ ⟨Q, U⟩ ω = F(U) for all U.
+
+    The inner product and ω are the metric's. Q approximates the double Hodge star of the Riemann
+    tensor. Without one of the two boundary arguments it also holds the boundary's own curvature.
+
+    Parameters
+    ----------
+    metric_space, metric, test_space, quadrature_degree
+        As for `curvature_functional`.
+    boundary_values
+        Coefficients in `test_space` of a form with the known trace of Q on the boundary.
+    boundary_metric
+        A (1, 1, 0) space and coefficients in it: the exact metric, whose boundary terms are
+        subtracted from F.
+    """
+    if boundary_values is not None and boundary_metric is not None:
+        raise ValueError("Give either boundary_values or boundary_metric, not both.")
+    degree = _checked_degree(metric_space, test_space, quadrature_degree)
+    known, free = np.zeros(test_space.dim), dict(test_space._face_dofs)
+    if boundary_values is not None:
+        fixed = test_space.boundary_dofs
+        known[fixed] = test_space._checked(boundary_values)[fixed]
+        if not np.isfinite(known).all():
+            raise ValueError("boundary_values must be finite on the boundary.")
+        free = {d: dofs[~test_space.triangulation.boundary_faces(d)] for d, dofs in free.items()}
+    load = _functional(metric_space, metric, test_space, degree, boundary_only=False)
+    if boundary_metric is not None:
+        exact_degree = _checked_degree(boundary_metric[0], test_space, quadrature_degree)
+        load -= _functional(*boundary_metric, test_space, exact_degree, boundary_only=True)
+    local_mass = MetricMass(metric_space, test_space, max(degree, 2 * test_space.degree))
+    mass = sum_matrices(
+        partial(local_mass, metric_space._checked(metric)),
+        test_space.cell_dofs,
+        local_mass.size_per_cell,
+    )
+    return known + solve_mass(mass, load - mass @ known, list(free.values()))
+
+
+def _functional(
+    metric_space: GlobalSpace,
+    metric: ArrayLike,
+    test_space: GlobalSpace,
+    degree: int,
+    boundary_only: bool,
+) -> Array:
+    mesh, coefficients = metric_space.triangulation, metric_space._checked(metric)
+    total = np.zeros(test_space.dim)
+    # A piecewise constant metric has flat cells and facets.
+    for dim in range(mesh.dim - 2, mesh.dim + 1 if metric_space.degree else mesh.dim - 1):
+        on_boundary = mesh.boundary_faces(dim)[mesh._cell_faces(dim)]
+        flat_angles = np.where(on_boundary, np.pi, 2 * np.pi) / mesh._valence(dim)
+        for number, face in simplex(mesh.dim).get_topology()[dim].items():
+            integral = FaceIntegral(metric_space, test_space, face, degree)
+            cells = np.flatnonzero(on_boundary[:, number] | (not boundary_only))
+            kernel = partial(integral, coefficients, flat_angles[:, number])
+            add_vectors(total, kernel, cells, test_space.cell_dofs, integral.size_per_cell)
+    return total
+
+
+def _checked_degree(
+    metric_space: GlobalSpace, test_space: GlobalSpace, quadrature_degree: int | None
+) -> int:
+    dim = metric_space.triangulation.dim
+    if dim < 2:
+        raise ValueError("Curvature needs a triangulation of dimension 2 or more.")
+    if test_space.triangulation is not metric_space.triangulation:
+        raise ValueError("The metric and the test space must be on the same Triangulation.")
+    for role, space, k in (("metric", metric_space, 1), ("test", test_space, dim - 2)):
+        if (space.p, space.q, as_summands(space.m)) != (k, k, (0,)):
+            raise ValueError(
+                f"In dimension {dim} the {role} space must have (p, q, m) = ({k}, {k}, 0), "
+                f"not ({space.p}, {space.q}, {space.m})."
+            )
+    return curvature_quadrature_degree(
+        dim, metric_space.degree, test_space.degree, quadrature_degree
+    )

@@ -1,0 +1,99 @@
+"""The list of spaces that drives the tests, and a trace written without the package's help."""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from fiat_doubleforms import summands
+
+
+class Space(NamedTuple):
+    dim: int
+    p: int
+    q: int
+    m: object
+    rotate: object = None
+
+    def __str__(self):
+        m = "+".join(map(str, np.atleast_1d(self.m)))
+        return f"{self.dim}D-{self.p}-{self.q}-{m}" + (f"-{self.rotate}" if self.rotate else "")
+
+    @property
+    def lowest_degree(self):
+        return int(self.q in np.atleast_1d(self.m) and self.p + self.q < self.dim)
+
+    @property
+    def pqm(self):
+        return self.p, self.q, self.m
+
+
+def single_summands(dim):
+    degrees = range(dim + 1)
+    return [Space(dim, p, q, m) for p in degrees for q in degrees for m in summands(dim, p, q)]
+
+
+def spaces(dim):
+    """Every space in a dimension up to 3, where no (p, q) has more than two summands."""
+    plain = single_summands(dim)
+    plain += [Space(dim, s.p, s.q, (s.m - 1, s.m)) for s in plain if s._replace(m=s.m - 1) in plain]
+    turns = {"left": ["p"], "right": ["q"], "both": ["p", "q"]} if dim == 2 else {}
+    return plain + [
+        space._replace(rotate=rotate)
+        for space in plain
+        for rotate, factors in turns.items()
+        if all(getattr(space, factor) == 1 for factor in factors)
+    ]
+
+
+SPACES = spaces(1) + spaces(2) + spaces(3)
+VARIANTS = ["integral", "bubble", "geometric"]
+
+#: The paper's table of the constant forms with vanishing trace: (p, q, m) -> {n: dimension}.
+DIMENSION_TABLE = {
+    (1, 1, 0): {1: 1},
+    (2, 1, 0): {2: 2},
+    (2, 2, 0): {2: 1, 3: 2},
+    (2, 2, 1): {3: 3},
+    (3, 1, 0): {3: 3},
+    (3, 2, 0): {3: 3, 4: 5},
+    (3, 2, 1): {4: 4},
+    (4, 1, 0): {4: 4},
+    (3, 3, 0): {3: 1, 4: 5, 5: 5},
+    (3, 3, 1): {4: 6, 5: 9},
+    (4, 2, 0): {4: 6, 5: 9},
+    (3, 3, 2): {5: 5},
+    (4, 2, 1): {5: 5},
+    (5, 1, 0): {5: 5},
+}
+
+
+def trace(space, values, tangents):
+    """Evaluate proxies, whose leading axes are free, on all choices from the rows `tangents`."""
+    dim = space.dim
+
+    def pairing(k, rotated):
+        rows = []
+        for chosen in combinations(tangents, k):
+            chosen = np.reshape(chosen, (k, dim))
+            if rotated or (dim, k) == (3, 2):
+                rows.append([np.linalg.det(np.vstack([e, chosen])) for e in np.eye(dim)])
+            else:
+                rows.append([np.linalg.det(chosen[:, i]) for i in combinations(range(dim), k)])
+        return np.reshape(rows, (len(rows), len(list(combinations(range(dim), k)))))
+
+    left = pairing(space.p, space.rotate in ("left", "both"))
+    right = pairing(space.q, space.rotate in ("right", "both"))
+    axes = sum(k == 1 or 0 < k < dim for k in (space.p, space.q))
+    leading = values.shape[: values.ndim - axes]
+    return left @ values.reshape(*leading, left.shape[1], right.shape[1]) @ right.T
+
+
+def rank(rows):
+    if rows.size == 0:
+        return 0
+    return np.linalg.matrix_rank(rows.reshape(len(rows), -1), tol=1e-9 * max(1, abs(rows).max()))
+
+
+def same_span(first, second):
+    return rank(first) == rank(second) == rank(np.concatenate([first, second]))
