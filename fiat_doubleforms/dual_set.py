@@ -118,6 +118,22 @@ class DoubleFormDual(DualSet):
             blocks[dim, number] = Block(block.dofs, points, np.concatenate(weights, axis=1))
         return DoubleFormDual(self.ref_el, self.points, blocks)
 
+    def renumbered(self, order: Indices) -> DoubleFormDual:
+        """Return the dual set whose functional i is this one's functional ``order[i]``."""
+        position = np.argsort(order)
+        blocks = {}
+        for entity, block in self.blocks.items():
+            within = np.argsort(position[block.dofs])
+            blocks[entity] = Block(position[block.dofs][within], block.points, block.weights[within])
+        return DoubleFormDual(self.ref_el, self.points, blocks)
+
+    def dense_weights(self) -> Array:
+        """Return all weights, with axes (functional, point, *value)."""
+        weights = np.zeros((len(self), len(self.points), *self.nodes[0].target_shape))
+        for block in self.blocks.values():
+            weights[np.ix_(block.dofs, block.points)] = block.weights
+        return weights
+
     def apply(self, values: Array) -> Array:
         """Apply all functionals to `values` of shape (field, point, *value), giving (field, dof)."""
         result = np.zeros((len(values), len(self)))

@@ -16,6 +16,7 @@ from fiat_doubleforms.extension import geometric_basis
 from fiat_doubleforms.fibre import expand, frame
 from fiat_doubleforms.polynomials import expansion_set
 from fiat_doubleforms.proxies import Proxy, transform
+from fiat_doubleforms.separation import Separation
 from fiat_doubleforms.specification import Specification
 
 
@@ -56,11 +57,15 @@ class DoubleFormElement(CiarletElement):
         spec = Specification.checked(_dimension(ref_el), degree, p, q, m, variant, rotate)
         proxy = Proxy(spec.dim, spec.p, spec.q, rotate)
         dual = DoubleFormDual.of_moments(ref_el, spec)
+        self._separation = None
         if spec.functionals == "geometric":
             poly_set = _polynomial_set(ref_el, spec, _geometric_basis(ref_el, spec))
             dual = dual.dual_to(poly_set)
         else:
             poly_set = _polynomial_set(ref_el, spec, _polynomials_times_frame(ref_el, spec))
+            self._separation = Separation.find(dual, spec)
+        if self._separation:
+            dual = dual.renumbered(self._separation.order)
         # FIAT spells the names of UFL's pullbacks its own way.
         mapping = proxy.mapping.replace("identity", "affine").replace("Piola", "piola")
         formdegree = (spec.p, spec.q) if spec.p and spec.q else spec.p + spec.q

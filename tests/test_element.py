@@ -257,7 +257,7 @@ def test_mass_matrix_is_no_worse_conditioned_than_fiats(family, space):
         (3, (1, 1, 1, ()), {}, "distinct summands"),
         (3, (1, 1, 1, (0, 0)), {}, "distinct summands"),
         (2, (1, 3, 1, 0), {}, "from 0 to 2"),
-        (2, (1, -1, 1, 0), {}, "p must be an integer of at least 0"),
+        (2, (1, -1, 1, 0), {}, "from 0 to 2"),
         (3, (0, 1, 1, 1), {}, r"Use degree 1 or more, or m in \[0\]"),
         (3, (0, 1, 1, (0, 1)), {}, "Use degree 1 or more"),
         (2, (0, 0, 0, 0), {}, "Use degree 1 or more"),

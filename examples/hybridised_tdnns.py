@@ -1,0 +1,112 @@
+"""The TDNNS method, hybridised and condensed to a positive definite system.
+
+The stress space is broken, and a normal displacement û on the facets restores the continuity of
+σ_nn. With w = (u, û) the system is  A σ + B w = 0,  Bᵀ σ = -L.  As A couples no two cells, Slate
+forms  Bᵀ A⁻¹ B w = L  cell by cell. The solution is that of the conforming method.
+"""
+
+from itertools import combinations
+
+from firedrake import (
+    AssembledVector,
+    BrokenElement,
+    ConvergenceError,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    Identity,
+    PETSc,
+    SpatialCoordinate,
+    Tensor,
+    TestFunction,
+    TestFunctions,
+    TrialFunction,
+    TrialFunctions,
+    VectorFunctionSpace,
+    VectorSpaceBasis,
+    as_vector,
+    assemble,
+    div,
+    dx,
+    grad,
+    inner,
+    interpolate,
+    sym,
+)
+from firedrake.functionspaceimpl import WithGeometry
+from petsctools import OptionsManager
+from tdnns import Problem
+
+DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+
+#: Gauss-Seidel on the condensed system, and algebraic multigrid on linear Lagrange elasticity.
+ITERATIVE = {
+    "ksp_type": "cg",
+    "ksp_rtol": 1e-11,
+    "ksp_max_it": 2000,
+    "pc_type": "mg",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+    "mg_coarse_ksp_type": "preonly",
+    "mg_coarse_pc_type": "gamg",
+}
+
+
+def solve_hybridised(problem: Problem, options: dict) -> tuple[Function, Function, int]:
+    """Return the stress, the displacement and the number of iterations."""
+    mesh, V = problem.mesh, problem.displacement_space()
+    S = FunctionSpace(mesh, BrokenElement(problem.stress_space().ufl_element()))
+    M = FunctionSpace(mesh, problem.normal_displacement_space().ufl_element()["facet"])
+    W = V * M
+    A = Tensor(problem.compliance(TrialFunction(S), TestFunction(S)))
+    B = Tensor(problem.pairing(TestFunction(S), *TrialFunctions(W)))
+
+    w = Function(W)
+    bcs = [DirichletBC(W.sub(i), 0, problem.clamped) for i in range(2)]
+    load = assemble(problem.load(*TestFunctions(W)), bcs=bcs)
+    stress_of_w = -A.inv * (B * AssembledVector(w))
+    if problem.displacement is not None:
+        for i, space in enumerate((V, M)):
+            DirichletBC(W.sub(i), problem.scaled_boundary_data(space), problem.clamped).apply(w)
+        load += assemble(B.T * stress_of_w, bcs=bcs)
+    condensed = assemble(B.T * (A.inv * B), bcs=bcs, mat_type="aij")
+
+    ksp = PETSc.KSP().create(mesh.comm)
+    ksp.setOperators(condensed.petscmat)
+    if options["pc_type"] == "mg":
+        _add_coarse_level(ksp.pc, problem, W, bcs)
+    manager, correction = OptionsManager(options, "tdnns_"), Function(W)
+    manager.set_from_options(ksp)
+    with manager.inserted_options(), load.dat.vec_ro as b, correction.dat.vec_wo as x:
+        ksp.solve(b, x)
+    if not ksp.is_converged:
+        raise ConvergenceError(
+            f"The condensed solve stopped after {ksp.its} iterations with PETSc's reason "
+            f"{ksp.reason}. Nearly incompressible materials need a direct solver."
+        )
+    w += correction
+    return assemble(stress_of_w), Function(V).assign(w.subfunctions[0] / problem.mu), ksp.its
+
+
+def _add_coarse_level(pc: PETSc.PC, problem: Problem, W: WithGeometry, bcs: list) -> None:
+    """Continuous linear fields lie in W, where the condensed energy is their elastic energy."""
+    P1 = VectorFunctionSpace(problem.mesh, "CG", 1)
+    u, v, clamped = TrialFunction(P1), TestFunction(P1), DirichletBC(P1, 0, problem.clamped)
+    energy = (2 * inner(sym(grad(u)), grad(v)) + problem.lam / problem.mu * div(u) * div(v)) * dx
+    coarse = assemble(energy, bcs=clamped).petscmat
+    coarse.setNearNullSpace(_rigid_motions(P1).nullspace())
+    inclusion = assemble(interpolate(as_vector([*u, *u]), W), bcs=[*bcs, clamped], mat_type="aij")
+    pc.setType("mg")
+    pc.setMGLevels(2)
+    pc.setMGInterpolation(1, inclusion.petscmat)
+    pc.getMGCoarseSolve().setOperators(coarse)
+
+
+def _rigid_motions(space: WithGeometry) -> VectorSpaceBasis:
+    x = SpatialCoordinate(space.mesh())
+    axes = [Identity(len(x))[i, :] for i in range(len(x))]
+    turns = [x[i] * axes[j] - x[j] * axes[i] for i, j in combinations(range(len(x)), 2)]
+    basis = VectorSpaceBasis([Function(space).interpolate(motion) for motion in axes + turns])
+    basis.orthonormalize()
+    return basis

@@ -1,0 +1,85 @@
+"""Normalised Ricci flow, ∂g/∂t = -2 (K - mean K) g, takes a bumpy sphere to a round one.
+
+A step multiplies g by exp(2u). As the curvature then changes by about -Δu, a linearly implicit
+step finds the continuous u with
+
+    ∫ (u v + dt ⟨∇u, ∇v⟩) ω = -dt (F(v) - mean K ∫ v ω)     for all v,
+
+where F is the distributional curvature. Rescaling then removes the step's error in the area.
+The total curvature F(1) is 4π for every metric.
+"""
+
+from collections.abc import Sequence
+from math import inf, pi
+
+from firedrake import (
+    Constant,
+    Function,
+    Identity,
+    LinearVariationalProblem,
+    LinearVariationalSolver,
+    SpatialCoordinate,
+    TestFunction,
+    TrialFunction,
+    UnitIcosahedralSphereMesh,
+    VTKFile,
+    assemble,
+    dot,
+    dx,
+    exp,
+    grad,
+)
+from study import InputError, Parser, Table, at_least, run
+
+from finat_glue import DoubleFormSpace
+from finat_glue.curvature import curvature_form, inverse_metric, lift_curvature, volume_density
+
+
+def main(arguments: Sequence[str] | None = None) -> Table:
+    parser = Parser(__doc__, degree=1)
+    parser.add_argument("--steps", type=at_least(1), default=40, help="(default: 40)")
+    parser.add_argument("--dt", type=float, default=0.05, help="time step (default: 0.05)")
+    parser.add_argument("--bump", type=float, default=0.3, help="size of the bumps (default: 0.3)")
+    options = parser.parse_args(arguments)
+    if not (0 < options.dt < inf and abs(options.bump) <= 1):
+        raise InputError("--dt must be positive, and --bump between -1 and 1")
+
+    refinements = 2 if options.refinements is None else options.refinements
+    mesh = UnitIcosahedralSphereMesh(refinements, degree=2)
+    x, y, z = SpatialCoordinate(mesh)
+    g = Function(DoubleFormSpace(mesh, options.degree, 1, 1, 0, variant="integral(4)"), name="metric")
+    g.interpolate(exp(2 * Constant(options.bump) * (x * y + 4 * x * y * z + z**2 - 1 / 3)) * Identity(3))
+    V = DoubleFormSpace(mesh, options.degree + 1, 0, 0, 0)
+    degree = 2 * options.degree + 8
+    omega, measure = volume_density(g), dx(degree=degree)
+    area = assemble(omega * measure)
+    mean = Constant(4 * pi / area)
+
+    u, v, dt, change = TrialFunction(V), TestFunction(V), Constant(options.dt), Function(V)
+    F = curvature_form(g, v, quadrature_degree=degree)
+    a = (u * v + dt * dot(grad(u), inverse_metric(g) * grad(v))) * omega * measure
+    L = dt * mean * v * omega * measure - dt * F
+    step = LinearVariationalSolver(LinearVariationalProblem(a, L, change))
+
+    table = Table("Normalised Ricci flow on the sphere", options.output, "flow")
+    fields = VTKFile(str(options.output / "fields.pvd")) if options.output else None
+    for count in range(options.steps + 1):
+        if count:
+            step.solve()
+            g.assign(Function(g.function_space()).interpolate(exp(2 * change) * g))
+            g *= area / assemble(omega * measure)
+        if count % 5 == 0 or count == options.steps:
+            K = lift_curvature(g, V, quadrature_degree=degree)
+            table.add(
+                time=count * options.dt,
+                area=assemble(omega * measure),
+                total_curvature=assemble(K * omega * measure),
+                deviation=(assemble((K - mean) ** 2 * omega * measure) / area) ** 0.5,
+            )
+            if fields:
+                fields.write(K, time=count * options.dt)
+    return table
+
+
+if __name__ == "__main__":
+    run(main)

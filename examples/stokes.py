@@ -1,0 +1,97 @@
+"""Stokes flow by the mass-conserving mixed stress method of Gopalakrishnan, Lederer and Schöberl.
+
+The stress σ = ∇uᵀ is trace-free with continuous normal-tangential part: the (2,1,0) space in 3D,
+and a rotated (1,1,0) space in 2D. With u in H(div), a discontinuous p, and unit viscosity,
+
+    (σ, τ) - d(τ, u) = ∫_boundary (nτ)_t · u_D,    d(σ, v) - (p, div v) = (f, v),    (div u, q) = 0,
+    d(τ, v) = Σ_cells [ ∫ τ : ∇vᵀ - ∫_boundary (nτ)_t · v ].
+
+div u is zero at every point, so the error in u does not depend on the pressure.
+"""
+
+from collections.abc import Sequence
+
+from domains import grids
+from firedrake import (
+    Constant,
+    DirichletBC,
+    FacetNormal,
+    Form,
+    Function,
+    FunctionSpace,
+    MeshGeometry,
+    SpatialCoordinate,
+    TestFunctions,
+    TrialFunctions,
+    VTKFile,
+    as_vector,
+    div,
+    dot,
+    dS,
+    ds,
+    dx,
+    errornorm,
+    grad,
+    inner,
+    nabla_grad,
+    norm,
+    solve,
+)
+from study import Parser, Table, run
+from ufl.core.expr import Expr
+
+from finat_glue import DoubleFormSpace
+
+
+def flow(mesh: MeshGeometry, degree: int, pressure: float) -> tuple[Function, Expr]:
+    """Return the computed (σ, u, p) and the exact velocity."""
+    x, n = SpatialCoordinate(mesh), FacetNormal(mesh)
+    dim = len(x)
+    exact = as_vector([x[(i + 1) % dim] ** (degree + 3) for i in range(dim)])
+    f = -div(grad(exact)) + Constant(pressure) * grad(x[0] ** 3 * x[1] ** 2)
+
+    stresses = DoubleFormSpace(mesh, degree, dim - 1, 1, 0, rotate="left" if dim == 2 else None)
+    velocities = FunctionSpace(mesh, "RT", degree + 1, variant="integral(3)")
+    W = stresses * velocities * FunctionSpace(mesh, "DG", degree)
+    (sigma, u, p), (tau, v, q) = TrialFunctions(W), TestFunctions(W)
+
+    def shear(tau: Expr, v: Expr) -> Expr:
+        return dot(dot(n, tau), v - dot(v, n) * n)
+
+    def d(tau: Expr, v: Expr) -> Form:
+        work = shear(tau, v)
+        return inner(tau, nabla_grad(v)) * dx - (work("+") + work("-")) * dS - work * ds
+
+    a = inner(sigma, tau) * dx - d(tau, u) - d(sigma, v) + (p * div(v) + q * div(u)) * dx
+    L = shear(tau, exact) * ds - inner(f, v) * dx
+    state, bc = Function(W), DirichletBC(W.sub(1), exact, "on_boundary")
+    # p is free up to a constant, so a slightly compressible system preconditions the true one.
+    parameters = {"ksp_type": "fgmres", "ksp_rtol": 1e-13, "pc_type": "lu", "mat_mumps_icntl_14": 200}
+    solve(a == L, state, bcs=bc, Jp=a + Constant(1e-6) * p * q * dx, solver_parameters=parameters)
+    return state, exact
+
+
+def main(arguments: Sequence[str] | None = None) -> Table:
+    parser = Parser(__doc__, degree=0)
+    parser.add_dimension(3)
+    parser.add_argument("--pressure", type=float, default=1.0, help="its size (default: 1)")
+    options = parser.parse_args(arguments)
+    table = Table(f"Stokes flow of degree {options.degree} in {options.dim}D", options.output)
+    for h, mesh in grids(options.dim, options.refinements):
+        state, exact = flow(mesh, options.degree, options.pressure)
+        sigma, u, p = state.subfunctions
+        table.add(
+            h=h,
+            velocity_error=errornorm(exact, u),
+            stress_error=errornorm(nabla_grad(exact), sigma),
+            divergence=norm(div(u)),
+        )
+    if options.output:
+        for field, name in ((sigma, "stress"), (u, "velocity"), (p, "pressure")):
+            field.rename(name)
+        VTKFile(str(options.output / "fields.pvd")).write(sigma, u, p)
+    return table
+
+
+if __name__ == "__main__":
+    run(main)

@@ -1,0 +1,28 @@
+"""Distributional curvature of Regge metrics on triangles and tetrahedra, as UFL forms."""
+
+from finat_glue.curvature.edge_lengths import edge_endpoints, edge_lengths, metric_from_edge_lengths
+from finat_glue.curvature.forms import curvature_form, incompatibility_form
+from finat_glue.curvature.lifting import (
+    einstein_curvature,
+    lift_curvature,
+    ricci_curvature,
+    riemann_curvature,
+    scalar_curvature,
+)
+from finat_glue.curvature.metric import check_metric, inverse_metric, volume_density
+
+__all__ = [
+    "check_metric",
+    "curvature_form",
+    "edge_endpoints",
+    "edge_lengths",
+    "einstein_curvature",
+    "incompatibility_form",
+    "inverse_metric",
+    "lift_curvature",
+    "metric_from_edge_lengths",
+    "ricci_curvature",
+    "riemann_curvature",
+    "scalar_curvature",
+    "volume_density",
+]

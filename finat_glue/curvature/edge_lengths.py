@@ -1,0 +1,63 @@
+"""Between edge lengths and metrics.
+
+The arrays have one entry for each edge that this rank owns, in the order of `edge_endpoints`.
+"""
+
+import numpy as np
+import ufl
+from firedrake import Function, MeshGeometry, TestFunction, assemble
+from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
+
+from fiat_doubleforms import simplex
+from fiat_doubleforms.cells import Array
+from finat_glue.curvature.faces import Faces
+from finat_glue.curvature.metric import (
+    cell_vertices,
+    check_metric,
+    integration_degree,
+    mesh_of,
+    pull_back,
+)
+from finat_glue.spaces import DoubleFormSpace
+
+
+def edge_endpoints(mesh: MeshGeometry) -> Array:
+    """Return the coordinates of the two ends of each edge, with axes (edge, end, coordinate)."""
+    space, vertices = DoubleFormSpace(mesh, 0, 1, 1, 0), cell_vertices(mesh)
+    nodes = space.cell_node_map().values
+    endpoints = np.zeros((space.node_set.total_size, 2, mesh.geometric_dimension))
+    for edge, ends in simplex(mesh.topological_dimension).get_topology()[1].items():
+        (local,) = space.finat_element.entity_dofs()[1][edge]
+        endpoints[nodes[:, local]] = vertices[:, ends]
+    return endpoints[: space.node_set.size]
+
+
+def metric_from_edge_lengths(mesh: MeshGeometry, lengths: ArrayLike) -> Function:
+    """Return the piecewise constant metric with these edge lengths, in the (1, 1, 0) space."""
+    g, lengths = Function(DoubleFormSpace(mesh, 0, 1, 1, 0), name="metric"), np.asarray(lengths)
+    if mesh.comm.allreduce(lengths.shape != g.dat.data_ro.shape):
+        raise ValueError(
+            f"This rank needs {len(g.dat.data_ro)} lengths, one for each row of "
+            f"edge_endpoints(mesh), and has an array of shape {lengths.shape}."
+        )
+    # The coefficients are the squared lengths; keeping the sign exposes negative ones.
+    g.dat.data[:] = lengths * abs(lengths)
+    check_metric(g)
+    return g
+
+
+def edge_lengths(g: Expr, *, quadrature_degree: int | None = None) -> Array:
+    """Return the length of each edge in a metric of any degree."""
+    check_metric(g, quadrature_degree=quadrature_degree)
+    mesh = mesh_of(g)
+    edges = Faces(mesh, 1)
+    (tangent,) = edges.tangents
+    # A lowest-order test function has tangential part 1 on its own edge and 0 on the others.
+    speed_squared, indicator = (
+        ufl.dot(tangent, pull_back(field, mesh) * tangent)
+        for field in (g, TestFunction(DoubleFormSpace(mesh, 0, 1, 1, 0)))
+    )
+    density = ufl.sqrt(speed_squared) * indicator / edges.coefficient(edges.valence)
+    degree = integration_degree(g, mesh, 0, quadrature_degree)
+    return assemble(edges.integral(density, degree)).dat.data_ro.copy()
