@@ -64,7 +64,9 @@ def draw(g: Function, lifted: Function, path: Path) -> None:
     pixels = np.full((150, 150, len(lower)), 0.5)
     pixels[..., 0], pixels[..., 1] = np.meshgrid(*2 * [(np.arange(150) + 0.5) / 150])
     points = lower + pixels.reshape(-1, len(lower)) * (upper - lower)
-    values = PointEvaluator(mesh, points, tolerance=1e-9, missing_points_behaviour="ignore").evaluate(scalar)
+    values = PointEvaluator(
+        mesh, points, tolerance=1e-9, missing_points_behaviour="ignore"
+    ).evaluate(scalar)
     if is_first_rank():
         figure, axes = new_figure("Lifted scalar curvature")
         extent = (lower[0], upper[0], lower[1], upper[1])
@@ -77,7 +79,9 @@ def main(arguments: Sequence[str] | None = None) -> Table:
     parser = Parser(__doc__, degree=1)
     parser.add_dimension(2)
     parser.add_mesh()
-    parser.add_argument("--lifting-degree", type=int, choices=range(8), help="(default: the metric's)")
+    parser.add_argument(
+        "--lifting-degree", type=int, choices=range(8), help="(default: the metric's)"
+    )
     options = parser.parse_args(arguments)
     own_mesh = read_gmsh(options.mesh) if options.mesh else None
     dim = own_mesh.topological_dimension if own_mesh else options.dim

@@ -81,7 +81,9 @@ def errors(
     known = V.interpolate(lambda x: double_hodge_star(manifold.riemann(x), manifold.metric(x), 2))
     advance()
     quadrature_degree = degree + 2 * lifting_degree + 3
-    lifted = lift_curvature(metrics, g, V, boundary_values=known, quadrature_degree=quadrature_degree)
+    lifted = lift_curvature(
+        metrics, g, V, boundary_values=known, quadrature_degree=quadrature_degree
+    )
     advance()
 
     def squares(x: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -4,7 +4,17 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from firedrake import COMM_SELF, COMM_WORLD, Mesh, MeshGeometry, MeshHierarchy, PETSc, assemble, ds, dx
+from firedrake import (
+    COMM_SELF,
+    COMM_WORLD,
+    Mesh,
+    MeshGeometry,
+    MeshHierarchy,
+    PETSc,
+    assemble,
+    ds,
+    dx,
+)
 from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
 from study import InputError

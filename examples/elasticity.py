@@ -104,7 +104,13 @@ def loaded_part(options: Namespace, mu: float, lam: float) -> Table:
     table = Table(f"TDNNS of degree {options.degree} on {options.mesh.name}", options.output)
     for h, mesh in refined(part, options.refinements):
         problem = Problem(
-            mesh, options.degree, mu, lam, clamped=clamped, loaded=loaded, traction=Constant(traction)
+            mesh,
+            options.degree,
+            mu,
+            lam,
+            clamped=clamped,
+            loaded=loaded,
+            traction=Constant(traction),
         )
         stress, _, counts = solve(problem, options)
         table.add(h=h, **counts, compliance=assemble(problem.compliance(stress, stress)) / mu)
@@ -121,7 +127,11 @@ def main(arguments: Sequence[str] | None = None) -> Table:
     parser.add_argument("--clamped", type=int, nargs="+", metavar="TAG", help="fixed boundaries")
     parser.add_argument("--loaded", type=int, nargs="+", metavar="TAG", help="loaded boundaries")
     parser.add_argument(
-        "--traction", type=float, nargs="+", metavar="T", help="their load (default: -1 along the last axis)"
+        "--traction",
+        type=float,
+        nargs="+",
+        metavar="T",
+        help="their load (default: -1 along the last axis)",
     )
     options = parser.parse_args(arguments)
     young, poisson = options.young, options.poisson

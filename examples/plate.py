@@ -41,7 +41,9 @@ def deflection(mesh: MeshGeometry, degree: int, clamped: bool) -> Function:
     energy = (inner(M, M) / 2 - inner(M, grad(grad(w))) + w) * dx
     energy += (work("+") + work("-")) * dS + work * ds
     bcs = [DirichletBC(W.sub(i), 0, "on_boundary") for i in ([1] if clamped else [0, 1])]
-    solve(derivative(energy, state) == 0, state, bcs=bcs, solver_parameters={"snes_type": "ksponly"})
+    solve(
+        derivative(energy, state) == 0, state, bcs=bcs, solver_parameters={"snes_type": "ksponly"}
+    )
     return Function(state.subfunctions[1], name="deflection")
 
 

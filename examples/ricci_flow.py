@@ -47,8 +47,12 @@ def main(arguments: Sequence[str] | None = None) -> Table:
     refinements = 2 if options.refinements is None else options.refinements
     mesh = UnitIcosahedralSphereMesh(refinements, degree=2)
     x, y, z = SpatialCoordinate(mesh)
-    g = Function(DoubleFormSpace(mesh, options.degree, 1, 1, 0, variant="integral(4)"), name="metric")
-    g.interpolate(exp(2 * Constant(options.bump) * (x * y + 4 * x * y * z + z**2 - 1 / 3)) * Identity(3))
+    g = Function(
+        DoubleFormSpace(mesh, options.degree, 1, 1, 0, variant="integral(4)"), name="metric"
+    )
+    g.interpolate(
+        exp(2 * Constant(options.bump) * (x * y + 4 * x * y * z + z**2 - 1 / 3)) * Identity(3)
+    )
     V = DoubleFormSpace(mesh, options.degree + 1, 0, 0, 0)
     degree = 2 * options.degree + 8
     omega, measure = volume_density(g), dx(degree=degree)

@@ -38,6 +38,7 @@ from firedrake import (
     solve,
 )
 from study import Parser, Table, run
+from tdnns import DIRECT
 from ufl.core.expr import Expr
 
 from finat_glue import DoubleFormSpace
@@ -47,7 +48,7 @@ def flow(mesh: MeshGeometry, degree: int, pressure: float) -> tuple[Function, Ex
     """Return the computed (σ, u, p) and the exact velocity."""
     x, n = SpatialCoordinate(mesh), FacetNormal(mesh)
     dim = len(x)
-    exact = as_vector([x[(i + 1) % dim] ** (degree + 3) for i in range(dim)])
+    exact = as_vector([x[(i + 1) % dim] ** (degree + 2) for i in range(dim)])
     f = -div(grad(exact)) + Constant(pressure) * grad(x[0] ** 3 * x[1] ** 2)
 
     stresses = DoubleFormSpace(mesh, degree, dim - 1, 1, 0, rotate="left" if dim == 2 else None)
@@ -66,7 +67,7 @@ def flow(mesh: MeshGeometry, degree: int, pressure: float) -> tuple[Function, Ex
     L = shear(tau, exact) * ds - inner(f, v) * dx
     state, bc = Function(W), DirichletBC(W.sub(1), exact, "on_boundary")
     # p is free up to a constant, so a slightly compressible system preconditions the true one.
-    parameters = {"ksp_type": "fgmres", "ksp_rtol": 1e-13, "pc_type": "lu", "mat_mumps_icntl_14": 200}
+    parameters = {**DIRECT, "ksp_type": "fgmres", "ksp_rtol": 1e-13}
     solve(a == L, state, bcs=bc, Jp=a + Constant(1e-6) * p * q * dx, solver_parameters=parameters)
     return state, exact
 

@@ -43,7 +43,9 @@ class Parser(argparse.ArgumentParser):
         )
 
     def add_mesh(self) -> None:
-        self.add_argument("--mesh", type=Path, help="your own Gmsh .msh file, in place of the grids")
+        self.add_argument(
+            "--mesh", type=Path, help="your own Gmsh .msh file, in place of the grids"
+        )
 
     def error(self, message: str) -> NoReturn:
         raise InputError(message)

@@ -78,7 +78,9 @@ class Problem:
     def normal_displacement_space(self) -> WithGeometry:
         # Errors in the flux through the boundary would be amplified by λ, hence the quadrature.
         k, rotate = self.dim - 1, "left" if self.dim == 2 else None
-        return DoubleFormSpace(self.mesh, self.degree, k, 0, 0, variant="integral(8)", rotate=rotate)
+        return DoubleFormSpace(
+            self.mesh, self.degree, k, 0, 0, variant="integral(8)", rotate=rotate
+        )
 
     def scaled_boundary_data(self, space: WithGeometry) -> Function:
         """Return μ u_D. The solvers find μ u, so that the units of μ do not scale the matrix."""

@@ -124,7 +124,9 @@ class DoubleFormDual(DualSet):
         blocks = {}
         for entity, block in self.blocks.items():
             within = np.argsort(position[block.dofs])
-            blocks[entity] = Block(position[block.dofs][within], block.points, block.weights[within])
+            blocks[entity] = Block(
+                position[block.dofs][within], block.points, block.weights[within]
+            )
         return DoubleFormDual(self.ref_el, self.points, blocks)
 
     def dense_weights(self) -> Array:

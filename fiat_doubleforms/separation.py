@@ -35,7 +35,9 @@ class Separation:
         edges = vertices[1:] - vertices[0]
         members, duals = (
             Proxy(dim, p, q, spec.rotate).from_components(
-                transform(matrix, np.concatenate([basis(dim, p, q, m) for m in spec.summands]), p, q)
+                transform(
+                    matrix, np.concatenate([basis(dim, p, q, m) for m in spec.summands]), p, q
+                )
             )
             for basis, matrix in ((frame, np.linalg.inv(edges)), (coframe, edges.T))
         )

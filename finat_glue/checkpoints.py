@@ -11,6 +11,8 @@ def restore_from_nodal_values(target: Function, stored: Function) -> None:
     values determine it exactly.
     """
     element, mesh = target.ufl_element(), target.function_space().mesh()
-    polynomials = FunctionSpace(mesh, get_embedding_dg_element(element, element.reference_value_shape))
+    polynomials = FunctionSpace(
+        mesh, get_embedding_dg_element(element, element.reference_value_shape)
+    )
     reference = Function(polynomials).interpolate(element.pullback.apply_inverse(stored, mesh))
     target.interpolate(element.pullback.apply(reference, mesh))

@@ -89,7 +89,13 @@ def register() -> None:
         proxy = family.proxy
         sobolev_space = SOBOLEV_SPACES.get(proxy.mapping, ufl.L2)
         register_element(
-            name, None, len(proxy.shape), sobolev_space, proxy.mapping, (0, None), [CELLS[proxy.dim]]
+            name,
+            None,
+            len(proxy.shape),
+            sobolev_space,
+            proxy.mapping,
+            (0, None),
+            [CELLS[proxy.dim]],
         )
         register_alias(family.alias, family.resolve)
         supported_elements[name] = family.create

@@ -55,7 +55,9 @@ class DoubleFormField:
         if p is None or q is None:
             family = family_of(value.ufl_element()) if isinstance(value, FormArgument) else None
             if family is None or (p, q, rotate) != (None, None, None):
-                raise ValueError("Give p and q, unless the value is a function of a DoubleFormSpace.")
+                raise ValueError(
+                    "Give p and q, unless the value is a function of a DoubleFormSpace."
+                )
             p, q, rotate = family.proxy.p, family.proxy.q, family.proxy.rotate
         self.p, self.q = require_degrees(self.dim, p, q)
         proxy = self._proxy(rotate)
@@ -63,6 +65,7 @@ class DoubleFormField:
         if value.ufl_shape != shape:
             raise ValueError(f"A ({p},{q})-form here has shape {shape}, not {value.ufl_shape}.")
         self._frame = _orthonormal_frame(self.mesh)
+        self._coframe = self._frame if isinstance(self._frame, ufl.Identity) else self._frame.T
         self._components = self._read(self._orientation(proxy) * value, proxy)
 
     def proxy(self, rotate: str | None = None) -> Expr:
@@ -94,7 +97,9 @@ class DoubleFormField:
         return self._sum(
             [
                 (self._basis(*mine).double_wedge(self._basis(*theirs)), a * b)
-                for (mine, a), (theirs, b) in product(self._components.items(), other._components.items())
+                for (mine, a), (theirs, b) in product(
+                    self._components.items(), other._components.items()
+                )
             ]
         )
 
@@ -102,7 +107,7 @@ class DoubleFormField:
         """Return the Hodge star of both factors, in the mesh's metric or in `metric`."""
         if metric is None:
             return self._map(DoubleForm.hodge_star)
-        g = self._frame.T * metric * self._frame
+        g = _on_each_axis(self._coframe, metric)
         return self._transformed(ufl.inv(g), ufl.det(g)).hodge_star()
 
     def derivative_left(self) -> DoubleFormField:
@@ -115,7 +120,7 @@ class DoubleFormField:
 
     def trace(self) -> DoubleFormField:
         """Return the tangential part on a facet, for use in ``ds`` and ``dS`` integrals."""
-        normal = self._frame.T * ufl.FacetNormal(self.mesh)
+        normal = _on_each_axis(self._coframe, ufl.FacetNormal(self.mesh))
         return self._transformed(ufl.Identity(self.dim) - ufl.outer(normal, normal), 1)
 
     def _proxy(self, rotate: str | None) -> Proxy:
@@ -126,17 +131,24 @@ class DoubleFormField:
         """The frame of a surface follows the reference cell, but a proxy the chosen side."""
         left, right = proxy.factors
         embedded = self.mesh.geometric_dimension > self.dim
-        return CellOrientation(self.mesh) if embedded and left.is_oriented != right.is_oriented else 1
+        return (
+            CellOrientation(self.mesh) if embedded and left.is_oriented != right.is_oriented else 1
+        )
 
     def _read(self, value: Expr, proxy: Proxy) -> Components:
-        in_frame = _on_each_axis(self._frame.T, value)
-        return {key: sign * (in_frame[index] if index else in_frame) for key, sign, index in _entries(proxy)}
+        in_frame = _on_each_axis(self._coframe, value)
+        return {
+            key: sign * (in_frame[index] if index else in_frame)
+            for key, sign, index in _entries(proxy)
+        }
 
     def _write(self, proxy: Proxy) -> Expr:
         entries = np.empty(proxy.shape, dtype=object)
         for key, sign, index in _entries(proxy):
             entries[index] = sign * self._components[key]
-        return _on_each_axis(self._frame, ufl.as_tensor(entries.tolist()) if proxy.shape else entries[()])
+        return _on_each_axis(
+            self._frame, ufl.as_tensor(entries.tolist()) if proxy.shape else entries[()]
+        )
 
     def _basis(self, left: MultiIndex, right: MultiIndex) -> DoubleForm:
         return monomial((0,) * self.dim, left, right)
@@ -159,8 +171,12 @@ class DoubleFormField:
         proxy = self._proxy(None)
         value, terms = self._write(proxy), []
         for i in range(self.dim):
-            varies = extract_unique_domain(value) is not None
-            slope = ufl.dot(ufl.grad(value), self._frame[:, i]) if varies else 0 * value
+            if extract_unique_domain(value) is None:
+                slope = 0 * value
+            elif isinstance(self._frame, ufl.Identity):
+                slope = value.dx(i)
+            else:
+                slope = ufl.dot(ufl.grad(value), self._frame[:, i])
             for key, c in self._read(slope, proxy).items():
                 terms.append((differential(i).double_wedge(self._basis(*key)), c))
         return self._sum(terms)
@@ -192,7 +208,7 @@ def _entries(proxy: Proxy) -> list[tuple[tuple[MultiIndex, MultiIndex], int, tup
 
 
 def _on_each_axis(matrix: Expr, value: Expr) -> Expr:
-    if not value.ufl_shape:
+    if not value.ufl_shape or isinstance(matrix, ufl.Identity):
         return value
     return ufl.dot(matrix, ufl.dot(value, matrix.T) if len(value.ufl_shape) == 2 else value)
 

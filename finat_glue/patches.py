@@ -7,6 +7,7 @@ original no longer has the expected parameters, importing the package fails.
 import inspect
 from collections.abc import Callable
 from functools import wraps
+from importlib import import_module
 from typing import Any
 
 import firedrake
@@ -15,12 +16,16 @@ import gem.optimise
 import tsfc.driver
 import tsfc.ufl_utils
 from finat.finiteelementbase import FiniteElementBase as FinatElement
-from finat.ufl import FiniteElementBase, TensorElement, VectorElement
+from finat.ufl import EnrichedElement, FiniteElementBase, TensorElement, VectorElement
+from ufl import Form
+from ufl.algorithms import extract_type
+from ufl.classes import FormArgument
 from ufl.core.expr import Expr
-from ufl.domain import AbstractDomain, extract_unique_domain
+from ufl.domain import AbstractDomain, extract_domains, extract_unique_domain
 from ufl.pullback import AbstractPullback
 
 from finat_glue.checkpoints import restore_from_nodal_values
+from finat_glue.curvature.faces import FaceRule
 from finat_glue.families import Family, family_of
 from finat_glue.finat_element import MEMBER_INDEX, holds_double_forms
 from finat_glue.pullbacks import DoubleFormPullback, UnorientedDoubleContravariantPiola
@@ -37,6 +42,9 @@ def apply() -> None:
     _replace(firedrake.CheckpointFile, "_project_function_for_checkpointing", _checkpoint_copy)
     _replace(gem.optimise, "_select_expression", _select_expression)
     _replace(firedrake.mg.kernels, "_make_element_key", _transfer_kernel_key)
+    for module in (tsfc.ufl_utils, import_module("ufl.algorithms.compute_form_data")):
+        for name in ("remove_component_tensors", "cancel_jacobian_products"):
+            _replace(module, name, _simplify_indices)
 
 
 def _replace(owner: Any, name: str, replacement: Callable[..., Any]) -> None:
@@ -63,8 +71,16 @@ def _family(element: FiniteElementBase) -> Family | None:
     return family_of(element)
 
 
+def _involves_family(element: FiniteElementBase) -> bool:
+    parts = element._elements if isinstance(element, EnrichedElement) else element.sub_elements
+    return family_of(element) is not None or any(map(_involves_family, parts))
+
+
 def _apply_mapping(
-    original: Callable[..., Expr], expression: Expr, element: FiniteElementBase, domain: AbstractDomain
+    original: Callable[..., Expr],
+    expression: Expr,
+    element: FiniteElementBase,
+    domain: AbstractDomain,
 ) -> Expr:
     """TSFC inverts only the pullbacks on a fixed list of names."""
     pullback = element.pullback
@@ -75,7 +91,9 @@ def _apply_mapping(
         raise NotImplementedError("The expression and the space must be on one mesh here.")
     shape = pullback.physical_value_shape(element, mesh)
     if expression.ufl_shape != shape:
-        raise ValueError(f"Cannot interpolate a value of shape {expression.ufl_shape} into {shape}.")
+        raise ValueError(
+            f"Cannot interpolate a value of shape {expression.ufl_shape} into {shape}."
+        )
     return pullback.apply_inverse(expression, mesh)
 
 
@@ -86,12 +104,29 @@ def _is_cellwise_constant(
     return original(self, component) and family_of(self) is None
 
 
-def _pullback(original: Callable[..., AbstractPullback], self: FiniteElementBase) -> AbstractPullback:
+def _pullback(
+    original: Callable[..., AbstractPullback], self: FiniteElementBase
+) -> AbstractPullback:
     """UFL's double contravariant map asks for orientations that cancel, and may not exist."""
     family = _family(self)
     if family and family.proxy.rotate == "both" and self.mapping() == family.proxy.mapping:
         return _UNORIENTED
     return original(self)
+
+
+def _simplify_indices(original: Callable[..., Form | Expr], o: Form | Expr) -> Form | Expr:
+    """These optional passes of UFL confuse the summation indices in ∇∇(J⁻¹).
+
+    That silently corrupts second derivatives of Piola-mapped functions on curved cells.
+    """
+    if all(domain.is_piecewise_linear_simplex_domain() for domain in extract_domains(o)):
+        return original(o)
+    integrals = o.integrals() if isinstance(o, Form) else ()
+    rules = [integral.metadata().get("quadrature_rule") for integral in integrals]
+    elements = [field.ufl_element() for field in extract_type(o, FormArgument)]
+    if any(isinstance(rule, FaceRule) for rule in rules) or any(map(_involves_family, elements)):
+        return o
+    return original(o)
 
 
 def _select_expression(

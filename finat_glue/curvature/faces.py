@@ -102,7 +102,9 @@ class Faces:
         ]
 
 
-class _FaceRule(QuadratureRule):
+class FaceRule(QuadratureRule):
+    """A rule for cell integrals whose points lie on faces."""
+
     #: What UFL hashes in place of the rule.
     ufl_signature: str
 
@@ -112,6 +114,6 @@ def _rule(cell_dim: int, dim: int, degree: int) -> QuadratureRule:
     cell = simplex(cell_dim)
     rules = [face_quadrature(cell_dim, face, degree) for face in cell.get_topology()[dim].values()]
     points, weights = (np.concatenate([rule[i] for rule in rules]) for i in (0, 1))
-    rule = _FaceRule(PointSet(points), weights, ref_el=cell)
+    rule = FaceRule(PointSet(points), weights, ref_el=cell)
     rule.ufl_signature = f"{hash(rule):x}"
     return rule

@@ -77,7 +77,9 @@ def incompatibility_form(
     )
     step = ufl.variable(ufl.Constant(mesh))
     return sum(
-        faces.integral(-2 * ufl.replace(expand_derivatives(ufl.diff(density, step)), {step: 0}), degree)
+        faces.integral(
+            -2 * ufl.replace(expand_derivatives(ufl.diff(density, step)), {step: 0}), degree
+        )
         for faces, density in _densities(identity + step * strain, test, mesh)
     )
 
@@ -122,7 +124,9 @@ class _Geometry:
         self._g = pull_back(g, mesh)
         self._first = self._derivative(self._g)
         self._second = self._derivative(self._first)
-        self.metric = ufl.as_matrix([[self._g[*sorted((i, j))] for j in self._axes] for i in self._axes])
+        self.metric = ufl.as_matrix(
+            [[self._g[*sorted((i, j))] for j in self._axes] for i in self._axes]
+        )
         self._inverse = ufl.inv(self.metric)
 
     def riemann(self, _: Faces) -> list[list[Expr]]:
@@ -135,16 +139,16 @@ class _Geometry:
             return hessians / 2 + ufl.dot(self._christoffel[a], raised)
 
         pairs = increasing(len(self._axes), 2)
-        return [
-            [half((i, n), (j, k)) - half((i, k), (j, n)) for k, n in pairs] for i, j in pairs
-        ]
+        return [[half((i, n), (j, k)) - half((i, k), (j, n)) for k, n in pairs] for i, j in pairs]
 
     def second_form(self, facets: Faces) -> list[list[Expr]]:
         """Return the second fundamental form, which is positive on the boundary of a ball."""
         (normal,) = facets.normals
         raised = ufl.dot(self._inverse, normal)
         inward = -raised / ufl.sqrt(ufl.dot(normal, raised))
-        entries = [[ufl.dot(self._christoffel[i, j], inward) for j in self._axes] for i in self._axes]
+        entries = [
+            [ufl.dot(self._christoffel[i, j], inward) for j in self._axes] for i in self._axes
+        ]
         return _restricted(ufl.as_matrix(entries), facets.tangents)
 
     def angle_defect(self, bones: Faces) -> list[list[Expr]]:
@@ -162,10 +166,14 @@ class _Geometry:
             return self._first[*sorted((i, j)), k]
 
         def symbols(i: int, j: int) -> Expr:
-            return ufl.as_vector([(slope(j, k, i) + slope(i, k, j) - slope(i, j, k)) / 2 for k in self._axes])
+            return ufl.as_vector(
+                [(slope(j, k, i) + slope(i, k, j) - slope(i, j, k)) / 2 for k in self._axes]
+            )
 
         return {(i, j): symbols(*sorted((i, j))) for i, j in product(self._axes, repeat=2)}
 
     def _derivative(self, tensor: Expr) -> Expr:
         *free, k, a = ufl.indices(len(tensor.ufl_shape) + 2)
-        return ufl.as_tensor(ufl.grad(tensor)[*free, k] * ufl.Jacobian(self._mesh)[k, a], (*free, a))
+        return ufl.as_tensor(
+            ufl.grad(tensor)[*free, k] * ufl.Jacobian(self._mesh)[k, a], (*free, a)
+        )

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import ufl
-from firedrake import DirichletBC, Function, TestFunction, TrialFunction, solve
+from firedrake import DirichletBC, Function, TestFunction, TrialFunction, assemble, solve
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
@@ -24,7 +24,6 @@ MASS_SOLVER = {
     "ksp_atol": 0,
     "pc_type": "bjacobi",
     "sub_pc_type": "icc",
-    "mat_type": "aij",
 }
 
 
@@ -56,9 +55,10 @@ def lift_curvature(
         PETSc options for the mass matrix, in place of conjugate gradients.
     """
     test = TestFunction(V)
-    load = curvature_form(g, test, quadrature_degree=quadrature_degree)
+    # Assembled one by one, the forms share their kernels between calls with different options.
+    load = assemble(curvature_form(g, test, quadrature_degree=quadrature_degree))
     if boundary_metric is not None:
-        load -= boundary_curvature_form(boundary_metric, test, quadrature_degree)
+        load -= assemble(boundary_curvature_form(boundary_metric, test, quadrature_degree))
 
     mesh, test_degree = mesh_of(test), polynomial_degree(test)
     metric, Q, U = (pull_back(field, mesh) for field in (g, TrialFunction(V), test))
@@ -69,7 +69,8 @@ def lift_curvature(
     cells = Faces(mesh, mesh.topological_dimension)
     mass = cells.integral(ufl.inner(Q, U) * ufl.sqrt(ufl.det(metric)), degree)
     lifted = Function(V, name="curvature")
-    solve(mass == load, lifted, bcs=bcs, solver_parameters=dict(solver_parameters or MASS_SOLVER))
+    parameters = dict(solver_parameters or MASS_SOLVER)
+    solve(assemble(mass, bcs=bcs), lifted, load, solver_parameters=parameters)
     return lifted
 
 

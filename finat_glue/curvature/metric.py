@@ -95,7 +95,7 @@ def on_boundary(faces: Faces, density: Expr) -> Expr:
 def cell_vertices(mesh: MeshGeometry) -> Array:
     """Return the coordinates of the vertices of this rank's cells. Collective over the ranks."""
     dim, space = mesh.topological_dimension, mesh.coordinates.function_space()
-    element = space.finat_element.base_element.fiat_equivalent
+    element = space.finat_element.fiat_equivalent
     table = element.tabulate(0, unit_vertices(dim))[(0,) * dim]
     data = mesh.coordinates.dat.data_ro_with_halos.real.reshape(-1, mesh.geometric_dimension)
     return np.einsum("nv,cnx->cvx", table, data[space.cell_node_map().values])

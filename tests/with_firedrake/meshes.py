@@ -32,15 +32,17 @@ def unstructured(dim, halvings=0):
         half = points[:, axis] / 2
         points = np.vstack([points, points])
         points[:, axis] = np.append(half, 1 - half)
-        _, first, merged = np.unique(points.round(12), axis=0, return_index=True, return_inverse=True)
+        _, first, merged = np.unique(
+            points.round(12), axis=0, return_index=True, return_inverse=True
+        )
         points, cells = points[first], merged[cells]
     return from_cells(points, cells)
 
 
-def moved(mesh, new_position, degree=1):
+def moved(mesh, new_position, degree=1, **options):
     x = new_position(fd.SpatialCoordinate(mesh))
     coordinates = fd.VectorFunctionSpace(mesh, "CG", degree, dim=len(x))
-    return fd.Mesh(fd.Function(coordinates).interpolate(fd.as_vector(x)))
+    return fd.Mesh(fd.Function(coordinates).interpolate(fd.as_vector(x)), **options)
 
 
 def box(dim, n=2, **options):
@@ -49,7 +51,9 @@ def box(dim, n=2, **options):
 
 @cache
 def curved(dim):
-    return moved(box(dim), lambda x: [x[i] + x[(i + 1) % dim] ** 2 / 5 for i in range(dim)], degree=2)
+    return moved(
+        box(dim), lambda x: [x[i] + x[(i + 1) % dim] ** 2 / 5 for i in range(dim)], degree=2
+    )
 
 
 def moebius_strip(segments=12):
@@ -58,7 +62,9 @@ def moebius_strip(segments=12):
     radii = 1 + across * np.cos(angles / 2)
     points = np.stack([radii * np.cos(angles), radii * np.sin(angles), across * np.sin(angles / 2)])
     ends = [(2 * i, 2 * i + 1) for i in range(segments)] + [(1, 0)]
-    cells = [t for (a, b), (c, d) in zip(ends, ends[1:], strict=False) for t in ([a, b, c], [b, c, d])]
+    cells = [
+        t for (a, b), (c, d) in zip(ends, ends[1:], strict=False) for t in ([a, b, c], [b, c, d])
+    ]
     return from_cells(points.T, cells)
 
 

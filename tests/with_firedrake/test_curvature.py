@@ -37,7 +37,8 @@ def nothing_is_printed(capfd, caplog):
 
 
 def metrics(mesh, degree):
-    return DoubleFormSpace(mesh, degree, 1, 1, 0)
+    # With the variant of the example, so that the tests share its kernels.
+    return DoubleFormSpace(mesh, degree, 1, 1, 0, variant="integral(6)")
 
 
 def space_of_tests(mesh, degree):
@@ -92,7 +93,9 @@ def test_ngsolve_values(dim, name):
             assert invariants(g, lifted) == pytest.approx(expected, rel=1e-7)
 
 
-@pytest.mark.parametrize("row", reference.load("inc_3d")["results"], ids=lambda row: f"k={row['k']}")
+@pytest.mark.parametrize(
+    "row", reference.load("inc_3d")["results"], ids=lambda row: f"k={row['k']}"
+)
 def test_spectrum_of_the_incompatibility(row):
     V = metrics(unstructured(3), row["k"])
     u, v = fd.TrialFunction(V), fd.TestFunction(V)
@@ -107,8 +110,15 @@ def test_spectrum_of_the_incompatibility(row):
     assert (len(free), len(positive), len(negative)) == tuple(
         row[key] for key in ("dim_zero_trace", "n_positive", "n_negative")
     )
-    expected = [*row["smallest_positive"], row["largest"], *row["negative_closest_to_zero"], row["most_negative"]]
-    assert [*positive[:8], positive[-1], *negative[:4], negative[-1]] == pytest.approx(expected, rel=1e-9)
+    expected = [
+        *row["smallest_positive"],
+        row["largest"],
+        *row["negative_closest_to_zero"],
+        row["most_negative"],
+    ]
+    assert [*positive[:8], positive[-1], *negative[:4], negative[-1]] == pytest.approx(
+        expected, rel=1e-9
+    )
 
 
 def test_incompatibility_of_a_smooth_strain_in_2d():
@@ -171,6 +181,12 @@ def test_gauss_bonnet(name):
     assert fd.assemble(curvature_form(g, one)) == pytest.approx(2 * np.pi * euler, abs=1e-9)
 
 
+def test_gauss_bonnet_with_firedrakes_own_elements_on_a_curved_surface():
+    mesh = fd.UnitIcosahedralSphereMesh(1, degree=2)
+    g = fd.Function(fd.FunctionSpace(mesh, "Regge", 1)).interpolate(fd.Identity(3))
+    assert fd.assemble(curvature_form(g, 1)) == pytest.approx(4 * np.pi, abs=1e-9)
+
+
 def test_flat_piecewise_constant_metric_has_no_interior_curvature():
     mesh = unstructured(3)
     bend = random_function(fd.VectorFunctionSpace(mesh, "CG", 1))
@@ -194,12 +210,17 @@ def test_derivative_passes_a_taylor_test(dim):
     mesh = box(dim, 1)
     g, V = rough_metric(mesh, 1), space_of_tests(mesh, 1)
     form = curvature_form(g, fd.TestFunction(V))
-    value, jacobian = fd.assemble(form).dat.data.copy(), fd.assemble(fd.derivative(form, g)).M.values
+    value, jacobian = (
+        fd.assemble(form).dat.data.copy(),
+        fd.assemble(fd.derivative(form, g)).M.values,
+    )
     start, direction = g.dat.data.copy(), random_function(g.function_space()).dat.data
     remainders = []
     for step in (1e-4, 5e-5):
         g.dat.data[:] = start + step * direction
-        remainders.append(np.linalg.norm(fd.assemble(form).dat.data - value - step * jacobian @ direction))
+        remainders.append(
+            np.linalg.norm(fd.assemble(form).dat.data - value - step * jacobian @ direction)
+        )
     assert np.log2(remainders[0] / remainders[1]) == pytest.approx(2, abs=0.02)
 
 
@@ -225,10 +246,10 @@ def test_named_curvatures_follow_gausss_equation(dim):
 
 def test_lifting_with_dirichlet_data_on_part_of_the_boundary():
     errors = []
-    for n in (4, 8):
+    for n in (16, 32):
         mesh = box(2, n)
         exact_metric, exact = example.graph_metric(mesh)
-        g = fd.Function(DoubleFormSpace(mesh, 1, 1, 1, 0, variant="integral(6)")).interpolate(exact_metric)
+        g = fd.Function(metrics(mesh, 1)).interpolate(exact_metric)
         V = space_of_tests(mesh, 1)
         K = lift_curvature(g, V, bcs=fd.DirichletBC(V, exact, (2, 3)), boundary_metric=exact_metric)
         errors.append(fd.assemble((K - exact) ** 2 * fd.dx(degree=8)) ** 0.5)
@@ -259,7 +280,11 @@ def test_bad_input_is_refused():
     mesh = box(2)
     V, x = space_of_tests(mesh, 1), fd.SpatialCoordinate(mesh)
     indefinite = fd.Function(metrics(mesh, 1)).interpolate(fd.diag(fd.as_vector([1, 0.9 - x[0]])))
-    for compute in (lambda g: curvature_form(g, fd.TestFunction(V)), lambda g: lift_curvature(g, V), check_metric):
+    for compute in (
+        lambda g: curvature_form(g, fd.TestFunction(V)),
+        lambda g: lift_curvature(g, V),
+        check_metric,
+    ):
         with pytest.raises(ValueError, match="positive definite in cell"):
             compute(indefinite)
         with pytest.raises(ValueError, match="The metric must lie in"):

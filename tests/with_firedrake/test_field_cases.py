@@ -94,7 +94,9 @@ def test_two_tetrahedra_in_every_numbering(space):
     points = np.array([[0, 0, 0], [1, 0.1, 0], [0.2, 1, 0], [0.3, 0.2, 1], [0.1, 0.4, -0.8]])
     interpolants = []
     for order in map(np.array, permutations(range(5))):
-        mesh = from_cells(points[np.argsort(order)], order[[[0, 1, 2, 3], [0, 1, 2, 4]]], reorder=False)
+        mesh = from_cells(
+            points[np.argsort(order)], order[[[0, 1, 2, 3], [0, 1, 2, 4]]], reorder=False
+        )
         V = build(space, mesh, 1, variant="integral(1)")
         assert abs(facet_traces(space, random_function(V))[0]).max() < 1e-10
         x = at_vertices(mesh.coordinates, mesh)
@@ -137,7 +139,10 @@ def test_vector_valued_enriched_and_mixed_elements(space):
     lowest = build(space, mesh, 0).ufl_element()
     enriched = fd.FunctionSpace(mesh, lowest + element["interior"])
     constant = polynomial(space, mesh, 0)
-    assert distance(fd.project(constant, enriched, solver_parameters={"ksp_rtol": 1e-14}), constant) < 1e-10
+    assert (
+        distance(fd.project(constant, enriched, solver_parameters={"ksp_rtol": 1e-14}), constant)
+        < 1e-10
+    )
 
 
 @in_2d
@@ -196,7 +201,9 @@ def test_boundary_data_of_every_kind(space, mixed):
     mesh = unstructured(2)
     V = build(space, mesh, 1)
     W = fd.FunctionSpace(mesh, "CG", 1) * V if mixed else V
-    constant = exact_forms.values(exact_forms.full_form(space, 0), np.zeros((1, 2)), space.rotate)[0]
+    constant = exact_forms.values(exact_forms.full_form(space, 0), np.zeros((1, 2)), space.rotate)[
+        0
+    ]
     linear = polynomial(space, mesh, 1)
     for data, expected in ((0, 0 * constant), (fd.Constant(constant), constant), (linear, linear)):
         w = fd.Function(W).assign(1)
@@ -210,7 +217,14 @@ def test_boundary_data_of_every_kind(space, mixed):
 
 @pytest.mark.parametrize(
     ("space", "degree"),
-    [(REGGE, 0), (LEFT, 1), (DENSITY_SQUARED, 0), (DENSITY_VECTOR, 1), (STRESS_3D, 0), (Space(3, 3, 1, 0), 1)],
+    [
+        (REGGE, 0),
+        (LEFT, 1),
+        (DENSITY_SQUARED, 0),
+        (DENSITY_VECTOR, 1),
+        (STRESS_3D, 0),
+        (Space(3, 3, 1, 0), 1),
+    ],
     ids=str,
 )
 def test_vtk_output_reads_back(space, degree, tmp_path):
@@ -218,7 +232,9 @@ def test_vtk_output_reads_back(space, degree, tmp_path):
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
     mesh, form = box(space.dim), exact_forms.full_form(space, degree)
-    f = fd.Function(build(space, mesh, degree), name="f").interpolate(as_ufl(form, mesh, space.rotate))
+    f = fd.Function(build(space, mesh, degree), name="f").interpolate(
+        as_ufl(form, mesh, space.rotate)
+    )
     fd.VTKFile(str(tmp_path / "f.pvd")).write(f)
     reader = vtkXMLUnstructuredGridReader()
     reader.SetFileName(str(next(tmp_path.rglob("*.vtu"))))
@@ -247,7 +263,10 @@ def test_even_forms_need_no_orientation(space):
     def numbers(mesh):
         V = build(space, mesh, 1)
         f = fd.project(ambient_field(V), V, solver_parameters={"ksp_rtol": 1e-13})
-        return [*at_vertices(f, mesh).ravel(), fd.assemble(fd.inner(fd.grad(f), fd.grad(f)) * fd.dx)]
+        return [
+            *at_vertices(f, mesh).ravel(),
+            fd.assemble(fd.inner(fd.grad(f), fd.grad(f)) * fd.dx),
+        ]
 
     unoriented = numbers(sphere())
     assert np.allclose(numbers(sphere(orientation=1)), unoriented)
@@ -273,7 +292,9 @@ def test_moebius_strip(space):
         return
     normal = fd.dot(f * n, n)
     continuous = normal if space == HHJ else fd.tr(f) - normal
-    assert fd.assemble(fd.jump(continuous) ** 2 * fd.dS) < 1e-20 * fd.assemble(continuous**2 * fd.ds)
+    assert fd.assemble(fd.jump(continuous) ** 2 * fd.dS) < 1e-20 * fd.assemble(
+        continuous**2 * fd.ds
+    )
 
 
 def pairing(cofunction, function):
@@ -283,12 +304,20 @@ def pairing(cofunction, function):
 def test_multigrid_transfer_on_flat_meshes():
     """All on one hierarchy, because its cache must tell apart spaces with one layout."""
     coarse, fine = fd.MeshHierarchy(box(2), 1)
-    for space, degree in ((REGGE, 1), (LEFT, 1), (LEFT, 0), (DENSITY_SQUARED, 1), (Space(2, 2, 0, 0), 1)):
+    for space, degree in (
+        (REGGE, 1),
+        (LEFT, 1),
+        (LEFT, 0),
+        (DENSITY_SQUARED, 1),
+        (Space(2, 2, 0, 0), 1),
+    ):
         Vc, Vf = build(space, coarse, degree), build(space, fine, degree)
         u, prolonged, injected = random_function(Vc), fd.Function(Vf), fd.Function(Vc)
         fd.prolong(u, prolonged)
         points = np.random.default_rng(0).random((9, 2))
-        values = [fd.PointEvaluator(m, points).evaluate(f) for m, f in ((coarse, u), (fine, prolonged))]
+        values = [
+            fd.PointEvaluator(m, points).evaluate(f) for m, f in ((coarse, u), (fine, prolonged))
+        ]
         assert np.allclose(*values, atol=1e-10)
         fd.inject(prolonged, injected)
         assert np.allclose(injected.dat.data, u.dat.data, atol=1e-10)
@@ -359,7 +388,9 @@ def test_static_condensation_equals_the_conforming_solve(rotate):
     (s, slope), (t, test_slope) = fd.TrialFunctions(Z), fd.TestFunctions(Z)
     deflection = conforming.subfunctions[1]
     a = fd.inner(s, t) * fd.dx + coupling(t, slope) + coupling(s, test_slope)
-    load = fd.inner(t * turn, fd.grad(fd.grad(deflection))) * fd.dx - coupling(t, fd.grad(deflection))
+    load = fd.inner(t * turn, fd.grad(fd.grad(deflection))) * fd.dx - coupling(
+        t, fd.grad(deflection)
+    )
     hybrid = fd.Function(Z)
     parameters = {
         "mat_type": "matfree",
@@ -380,7 +411,11 @@ def test_adjoint_through_interpolation_and_a_solve(space):
     import_module("firedrake.adjoint")
     mesh = box(2)
     V, Q = build(space, mesh, 1), fd.FunctionSpace(mesh, "CG", 1)
-    control, direction, shape = random_function(Q), random_function(Q, 1), polynomial(space, mesh, 1)
+    control, direction, shape = (
+        random_function(Q),
+        random_function(Q, 1),
+        polynomial(space, mesh, 1),
+    )
     with pyadjoint.set_working_tape():
         pyadjoint.continue_annotation()
         try:
@@ -420,6 +455,18 @@ def test_gradient_at_degree_zero_on_a_curved_mesh(space, wrapper):
     expected = fd.assemble(2 * fd.avg(flux) * fd.dS(degree=16) + flux * fd.ds(degree=16))
     assert abs(expected) > 1e-2
     assert fd.assemble(fd.grad(entry)[1] * fd.dx(degree=16)) == pytest.approx(expected, rel=1e-10)
+
+
+@in_2d
+def test_second_derivatives_on_a_curved_mesh(space):
+    mesh = curved(2)
+    slope = random_function(build(space, mesh, 1))[0, 0].dx(1)
+    flux = slope * fd.FacetNormal(mesh)[1]
+    expected = fd.assemble(2 * fd.avg(flux) * fd.dS(degree=16) + flux * fd.ds(degree=16))
+    assert fd.assemble(slope.dx(1) * fd.dx(degree=16)) == pytest.approx(expected, rel=1e-10)
+    Q = fd.FunctionSpace(mesh, "Quadrature", 16)
+    interpolated = fd.Function(Q).interpolate(slope.dx(1))
+    assert fd.assemble(interpolated * fd.dx(degree=16)) == pytest.approx(expected, rel=1e-10)
 
 
 @pytest.mark.parametrize("space", [REGGE, LEFT, STRESS_3D], ids=str)

@@ -22,7 +22,9 @@ def facet_traces(space, f):
         x = np.round(x, 13)
         for facet in map(list, combinations(np.lexsort(x.T), space.dim)):
             key = tuple(map(tuple, np.round(x[facet], 9)))
-            sides.setdefault(key, []).append(trace(space, values[facet], x[facet[1:]] - x[facet[0]]))
+            sides.setdefault(key, []).append(
+                trace(space, values[facet], x[facet[1:]] - x[facet[0]])
+            )
     jumps = [pair[0] - pair[1] for pair in sides.values() if len(pair) == 2]
     return np.array(jumps), np.array([only[0] for only in sides.values() if len(only) == 1])
 

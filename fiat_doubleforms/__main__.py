@@ -1,0 +1,91 @@
+"""List the spaces of double forms in a dimension, or print the geometric basis of one."""
+
+import argparse
+from collections.abc import Iterator, Sequence
+from itertools import product
+
+from fiat_doubleforms.dimensions import interior_dimension, space_dimension, summands
+from fiat_doubleforms.extension import geometric_basis
+from fiat_doubleforms.specification import MAX_DEGREE, MAX_DIMENSION, Specification, require_space
+
+#: By (dimension, p, q, m), for the spaces that are not ordinary differential forms.
+CLASSICAL_NAMES = {
+    (2, 1, 1, 0): "Regge; rotated, Hellan-Herrmann-Johnson or Gopalakrishnan-Lederer-Schöberl",
+    (3, 2, 2, 0): "Hellan-Herrmann-Johnson",
+    (3, 1, 2, 1): "Gopalakrishnan-Lederer-Schöberl, second kind",
+    (3, 2, 1, 0): "mass-conserving stress, the transpose of (1,2,1)",
+}
+
+
+def classical_name(dim: int, p: int, q: int, m: int) -> str:
+    """Return the usual name of a space, or a description, or nothing."""
+    if (dim, p, q, m) in CLASSICAL_NAMES:
+        return CLASSICAL_NAMES[dim, p, q, m]
+    if (p, q, m) == (1, 1, 0):
+        return "Regge"
+    if p + m == dim:
+        return "discontinuous"
+    if m == q:
+        names = {dim - 1: "Brezzi-Douglas-Marini", 1: "Nédélec, second kind", 0: "Lagrange"}
+        name = names.get(p + q, f"{p + q}-forms")
+        return f"{name}, read as ({p},{q})-forms" if p and q else name
+    return "algebraic curvature tensors" if (p, q, m) == (2, 2, 0) else ""
+
+
+def table(dim: int, degree: int) -> Iterator[str]:
+    """Yield the lines of a table of all spaces."""
+    yield f"Degree {degree} in dimension {dim}: unknowns inside each n-face, and on a whole cell"
+    rows = [["p", "q", "m", *(f"n={n}" for n in range(dim + 1)), "cell", "name"]]
+    absent = []
+    for p, q in product(range(dim + 1), repeat=2):
+        for m in summands(dim, p, q):
+            try:
+                require_space(dim, degree, p, q, m)
+            except ValueError:
+                absent.append(f"({p},{q},{m})")
+                continue
+            counts = [interior_dimension(n, degree, p, q, m) for n in range(dim + 1)]
+            numbers = (p, q, m, *counts, space_dimension(dim, degree, p, q, m))
+            rows.append([*map(str, numbers), classical_name(dim, p, q, m)])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for *cells, name in rows:
+        yield "  ".join([*map(str.rjust, cells, widths), name]).rstrip()
+    if absent:
+        yield f"Only from degree 1: {' '.join(absent)}"
+
+
+def basis(dim: int, degree: int, p: int, q: int, m: Sequence[int], latex: bool) -> list[str]:
+    """Return the lines that show the geometric basis, face by face."""
+    Specification.checked(dim, degree, p, q, m)
+    by_face = geometric_basis(dim, degree, p, q, m)
+    forms = [(",".join(map(str, face)), form) for face in by_face for form in by_face[face]]
+    if not latex:
+        return [f"[{face}]  {form.text('λ')}" for face, form in forms]
+    lines = [rf"  & [{face}] && " + form.latex(r"\lambda") for face, form in forms]
+    return [r"\begin{align*}", " \\\\\n".join(lines), r"\end{align*}"]
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m fiat_doubleforms", description=__doc__)
+    parser.add_argument("--dim", type=int, choices=range(1, MAX_DIMENSION + 1), default=3)
+    parser.add_argument("--degree", type=int, choices=range(MAX_DEGREE + 1), default=0)
+    parser.add_argument(
+        "--space", type=int, nargs="+", metavar="N", help="p, q and m: print this space's basis"
+    )
+    parser.add_argument("--latex", action="store_true", help="print the basis as LaTeX")
+    options = parser.parse_args(arguments)
+    if (options.space or options.latex) and len(options.space or ()) < 3:
+        parser.error("a basis needs --space P Q M, for instance --space 1 1 0")
+    try:
+        if options.space:
+            p, q, *m = options.space
+            lines = basis(options.dim, options.degree, p, q, m, options.latex)
+        else:
+            lines = list(table(options.dim, options.degree))
+    except ValueError as error:
+        parser.exit(2, f"{parser.prog}: error: {error}\n")
+    print("\n".join(lines))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,22 @@
+"""Running other programs from the tests."""
+
+import os
+import subprocess
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+def run(*command, cwd=ROOT, status=0, **variables):
+    """Run a command, with variables that are None removed, and check its exit status."""
+    environment = {k: str(v) for k, v in (os.environ | variables).items() if v is not None}
+    result = subprocess.run(
+        list(map(str, command)),
+        cwd=cwd,
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=900,
+    )
+    assert result.returncode == status, result.stdout + result.stderr
+    return result

@@ -1,0 +1,65 @@
+"""Several ranks give the answer of one, which each rank also computes alone."""
+
+import curvature
+import elasticity
+import firedrake as fd
+import numpy as np
+import pytest
+from domains import perturbed_grid
+from hybridised_tdnns import ITERATIVE, solve_hybridised
+from meshes import box, build, polynomial
+from spaces import Space
+from tdnns import Problem, solve_conforming
+
+from finat_glue.curvature import edge_endpoints, edge_lengths, metric_from_edge_lengths
+
+
+def assert_ranks_agree(compute):
+    assert fd.COMM_WORLD.size > 1
+    assert compute(fd.COMM_WORLD) == pytest.approx(compute(fd.COMM_SELF), rel=1e-9, abs=0)
+
+
+@pytest.mark.parallel([2, 3])
+def test_elasticity():
+    def compute(comm):
+        problem, stress = elasticity.known_solution(perturbed_grid(2, 4, comm), 2, 1, 2)
+        errors = [elasticity.relative_error(stress, solve_conforming(problem)[0])]
+        mesh = box(2, 4, comm=comm)
+        bar = Problem(mesh, 2, mu=2, lam=1, clamped=(1,), loaded=(2,), traction=fd.Constant([1, 3]))
+        solutions = solve_conforming(bar), solve_hybridised(bar, ITERATIVE)
+        return errors + [fd.assemble(bar.compliance(s[0], s[0])) for s in solutions]
+
+    assert_ranks_agree(compute)
+
+
+@pytest.mark.parallel(3)
+def test_interpolation_with_a_new_pullback():
+    def compute(comm):
+        mesh, space = perturbed_grid(3, 2, comm), Space(3, 2, 1, 0)
+        u = polynomial(space, mesh, 2)
+        return fd.errornorm(
+            u, fd.Function(build(space, mesh, 1, variant="integral(1)")).interpolate(u)
+        )
+
+    assert_ranks_agree(compute)
+
+
+@pytest.mark.parallel(3)
+def test_curvature():
+    assert_ranks_agree(
+        lambda comm: [curvature.lift(perturbed_grid(dim, 4, comm), 1, 1)[2] for dim in (2, 3)]
+    )
+
+
+@pytest.mark.parallel(3)
+def test_edge_lengths_and_a_fault_on_one_rank():
+    mesh = perturbed_grid(3, 3)
+    ends = edge_endpoints(mesh)
+    lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
+    g = metric_from_edge_lengths(mesh, lengths)
+    assert fd.norm(g - fd.Identity(3)) < 1e-12
+    assert np.allclose(edge_lengths(g), lengths)
+    if mesh.comm.rank == 2:
+        lengths[0] = 9
+    with pytest.raises(ValueError, match="of rank 2"):
+        metric_from_edge_lengths(mesh, lengths)
