@@ -7,6 +7,7 @@ import numpy as np
 from firedrake import (
     COMM_SELF,
     COMM_WORLD,
+    DistributedMeshOverlapType,
     Mesh,
     MeshGeometry,
     MeshHierarchy,
@@ -21,16 +22,21 @@ from study import InputError
 
 from fiat_doubleforms import kuhn_grid
 
+#: The iterative elasticity solver needs all the cells around an edge on one rank.
+OVERLAP = {"overlap_type": (DistributedMeshOverlapType.VERTEX, 1)}
+
 
 def perturbed_grid(dim: int, boxes: int, comm: MPI.Comm = COMM_WORLD) -> MeshGeometry:
     """Return the unit square or cube. Its vertices are moved, as regular grids superconverge."""
-    if comm.rank:
-        return Mesh(plex_from_cell_list(dim, None, None, comm), comm=comm)
-    grid = kuhn_grid(dim, boxes, upper=boxes)
-    index = grid.points.round()
-    phase = index**2 @ [7, 13, 29][:dim] + 3 * index[:, 0] * index[:, 1]
-    moves = 0.15 * np.sin(phase[:, None] + 5 * np.arange(dim)) * (index % boxes != 0)
-    return Mesh(plex_from_cell_list(dim, grid.cells, (index + moves) / boxes, comm), comm=comm)
+    cells = points = None
+    if comm.rank == 0:
+        grid = kuhn_grid(dim, boxes, upper=boxes)
+        index = grid.points.round()
+        phase = index**2 @ [7, 13, 29][:dim] + 3 * index[:, 0] * index[:, 1]
+        moves = 0.15 * np.sin(phase[:, None] + 5 * np.arange(dim)) * (index % boxes != 0)
+        cells, points = grid.cells, (index + moves) / boxes
+    plex = plex_from_cell_list(dim, cells, points, comm)
+    return Mesh(plex, comm=comm, distribution_parameters=OVERLAP)
 
 
 def grids(dim: int, refinements: int | None) -> Iterator[tuple[float, MeshGeometry]]:
@@ -53,7 +59,7 @@ def read_gmsh(path: Path) -> MeshGeometry:
     # One rank tries first, because an error in PETSc's parallel reader leaves the others waiting.
     if problem := COMM_WORLD.bcast(None if COMM_WORLD.rank else _problem_with(path)):
         raise InputError(f"{path}: {problem}")
-    return Mesh(str(path))
+    return Mesh(str(path), distribution_parameters=OVERLAP)
 
 
 def _problem_with(path: Path) -> str | None:

@@ -37,23 +37,34 @@ from firedrake.functionspaceimpl import WithGeometry
 from petsctools import OptionsManager
 from tdnns import Problem
 
-DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+Options = dict[str, object]
+PREFIX = "tdnns_"
 
-#: Gauss-Seidel on the condensed system, and algebraic multigrid on linear Lagrange elasticity.
-ITERATIVE = {
+DIRECT: Options = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+}
+
+#: The sum of exact solves around each edge, and algebraic multigrid on linear Lagrange elasticity.
+#: Unlike Gauss-Seidel, it does not get worse with more ranks.
+ITERATIVE: Options = {
     "ksp_type": "cg",
     "ksp_rtol": 1e-11,
     "ksp_max_it": 2000,
     "pc_type": "mg",
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
+    "pc_mg_type": "additive",
+    "mg_levels_ksp_type": "preonly",
+    "mg_levels_pc_type": "python",
+    "mg_levels_pc_python_type": "firedrake.ASMStarPC",
+    "mg_levels_pc_star_construct_dim": 1,
+    "mg_levels_pc_star_backend": "tinyasm",
     "mg_coarse_ksp_type": "preonly",
     "mg_coarse_pc_type": "gamg",
 }
 
 
-def solve_hybridised(problem: Problem, options: dict) -> tuple[Function, Function, int]:
+def solve_hybridised(problem: Problem, options: Options) -> tuple[Function, Function, int]:
     """Return the stress, the displacement and the number of iterations."""
     mesh, V = problem.mesh, problem.displacement_space()
     S = FunctionSpace(mesh, BrokenElement(problem.stress_space().ufl_element()))
@@ -74,9 +85,10 @@ def solve_hybridised(problem: Problem, options: dict) -> tuple[Function, Functio
 
     ksp = PETSc.KSP().create(mesh.comm)
     ksp.setOperators(condensed.petscmat)
+    ksp.setOptionsPrefix(PREFIX)
     if options["pc_type"] == "mg":
         _add_coarse_level(ksp.pc, problem, W, bcs)
-    manager, correction = OptionsManager(options, "tdnns_"), Function(W)
+    manager, correction = OptionsManager(options, PREFIX), Function(W)
     manager.set_from_options(ksp)
     with manager.inserted_options(), load.dat.vec_ro as b, correction.dat.vec_wo as x:
         ksp.solve(b, x)
@@ -101,6 +113,7 @@ def _add_coarse_level(pc: PETSc.PC, problem: Problem, W: WithGeometry, bcs: list
     pc.setMGLevels(2)
     pc.setMGInterpolation(1, inclusion.petscmat)
     pc.getMGCoarseSolve().setOperators(coarse)
+    pc.getMGSmoother(1).pc.setDM(W.dm)
 
 
 def _rigid_motions(space: WithGeometry) -> VectorSpaceBasis:

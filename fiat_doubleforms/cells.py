@@ -13,7 +13,7 @@ from recursivenodes.quadrature import simplexgausslegendre
 from fiat_doubleforms.arguments import natural
 from fiat_doubleforms.multiindex import MultiIndex
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating]
 Indices = NDArray[np.intp]
 
 #: FIAT's own cells, expansion sets and quadrature stop here.
@@ -69,7 +69,7 @@ def barycentric_gradients(n: int) -> Array:
 
 @cache
 def quadrature(n: int, degree: int) -> tuple[Array, Array]:
-    """Return points in ``simplex(n)`` and weights that give the mean of a polynomial of `degree`."""
+    """Return points in ``simplex(n)`` and weights for the mean, exact to `degree`."""
     if n == 0:
         points, weights = np.zeros((1, 0)), np.ones(1)
     elif n <= FIAT_MAX_DIMENSION:

@@ -42,7 +42,7 @@ class WeightedSum(Functional):
     def __init__(self, ref_el: Simplex, points: Array, weights: Array) -> None:
         super().__init__(ref_el, weights.shape[1:], {}, {}, "DoubleFormMoment")
         self.points, self.weights = points, weights
-        # Filling FIAT's dictionaries would take longer than all the rest, and few callers read them.
+        # Filling FIAT's dictionary takes longer than all the rest, and few callers read it.
         del self.pt_dict
 
     @cached_property
@@ -137,7 +137,7 @@ class DoubleFormDual(DualSet):
         return weights
 
     def apply(self, values: Array) -> Array:
-        """Apply all functionals to `values` of shape (field, point, *value), giving (field, dof)."""
+        """Apply all functionals to `values` with axes (field, point, *value)."""
         result = np.zeros((len(values), len(self)))
         for block in self.blocks.values():
             weights = block.weights.reshape(len(block.dofs), -1)

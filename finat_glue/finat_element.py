@@ -28,7 +28,7 @@ def wrap(element: DoubleFormElement) -> FiatElement:
 
 
 def holds_double_forms(element: FiniteElementBase) -> bool:
-    """Return whether a FInAT element is one of ours, perhaps broken, restricted or tensor-valued."""
+    """Return whether a FInAT element is ours, perhaps broken, restricted or tensor-valued."""
     inner: Any = element
     while inner is not None and not isinstance(inner, DoubleFormElement):
         wrapped = (getattr(inner, name, None) for name in ("base_element", "element", "_element"))

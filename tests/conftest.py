@@ -1,11 +1,18 @@
 import os
+import subprocess
+from importlib import import_module
+from importlib.util import find_spec
 
 import pytest
 
 # PETSc would list pytest's options as unused.
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
-# Otherwise Open MPI leaves variables behind that make it refuse to start the parallel tests.
-os.environ["OMPI_MCA_ess_singleton_isolated"] = "1"
+
+if find_spec("mpi4py") and import_module("mpi4py.MPI").COMM_WORLD.size == 1:
+    # Starting Open MPI leaves variables behind, unseen by os.environ, with which mpiexec fails.
+    listing = subprocess.run(["env", "-0"], capture_output=True, check=True).stdout
+    for name in {entry.split(b"=")[0] for entry in listing.split(b"\0") if entry} - {*os.environb}:
+        os.unsetenv(name)
 
 
 @pytest.hookimpl(tryfirst=True)

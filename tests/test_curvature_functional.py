@@ -1,9 +1,7 @@
 """Distributional curvature in any dimension, without Firedrake."""
 
-from functools import partial
 from itertools import combinations, permutations
 
-import exact_forms
 import numpy as np
 import pytest
 import reference

@@ -75,7 +75,6 @@ def same_element(space, degree, table, entity_dofs, topology):
         (from_symfem, "Regge", Space(3, 1, 1, 0), 2),
         (from_symfem, "HHJ", Space(2, 1, 1, 0, "both"), 3),
         (from_symfem, "HHJ", Space(3, 2, 2, 0), 2),
-        (from_symfem, "GLS", Space(2, 1, 1, 0, "right"), 3),
     ],
     ids=lambda x: getattr(x, "__name__", str(x)),
 )

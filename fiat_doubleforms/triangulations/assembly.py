@@ -36,9 +36,7 @@ def sum_matrices(kernel: Kernel, cell_dofs: Indices, size_per_cell: int) -> csr_
     count, width = cell_dofs.shape
     size = int(cell_dofs.max()) + 1
     # Entries go straight to their rows, so one pass merges the duplicates in place.
-    slots = np.empty(cell_dofs.size, dtype=np.intp)
-    slots[np.argsort(cell_dofs.ravel(), kind="stable")] = np.arange(cell_dofs.size)
-    slots = slots.reshape(cell_dofs.shape)
+    slots = np.argsort(np.argsort(cell_dofs.ravel(), kind="stable")).reshape(cell_dofs.shape)
     index_type = np.int32 if count * width**2 < 2**31 else np.int64
     values = np.empty((cell_dofs.size, width))
     columns = np.empty(values.shape, dtype=index_type)

@@ -170,7 +170,7 @@ class GlobalSpace:
         return mesh._volumes(cells)[:, None, None] * (mapped @ mapped.swapaxes(1, 2))
 
     def _transform(self, matrices: Array, forms: Array) -> Array:
-        """Apply each cell's matrix to all slots of its forms, with axes (cell, form, left, right)."""
+        """Apply each cell's matrix to all slots of `forms`: (cell, form, left, right)."""
         left, right = compound(matrices, self.p), compound(matrices, self.q)
         # One large product for each cell is far faster than two small ones for each form.
         both = np.einsum("cai,cbj->cijab", left, right)

@@ -8,7 +8,7 @@ from math import comb
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fiat_doubleforms.cells import Array
+from fiat_doubleforms.cells import Array, Indices
 from fiat_doubleforms.multiindex import increasing, star
 from fiat_doubleforms.proxies import Proxy, transform
 
@@ -23,11 +23,11 @@ def riemann_components(metric: Array, gradient: Array, hessian: Array) -> Array:
     dim = metric.shape[-1]
     symbols = christoffel(gradient).reshape(*metric.shape[:-2], dim * dim, dim)
     products = symbols @ np.linalg.inv(metric) @ symbols.swapaxes(-1, -2)
-    second = hessian.reshape(products.shape)
+    second: Array = hessian.reshape(products.shape)
     i, j = np.array(increasing(dim, 2)).T
     k, n = i[:, None], j[:, None]
 
-    def half(first_pair: Array, second_pair: Array) -> Array:
+    def half(first_pair: Indices, second_pair: Indices) -> Array:
         mixed = second[..., first_pair, second_pair] + second[..., second_pair, first_pair]
         return mixed / 2 + products[..., first_pair, second_pair]
 

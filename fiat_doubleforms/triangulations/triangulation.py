@@ -76,7 +76,7 @@ class Triangulation:
         )
 
     def faces(self, dim: int) -> Indices:
-        """Return the faces of a dimension as rows of increasing vertices, in lexicographic order."""
+        """Return the faces of a dimension as rows of increasing vertices, sorted."""
         return self._numbering(dim)[0]
 
     def boundary_faces(self, dim: int) -> NDArray[np.bool_]:
@@ -88,7 +88,7 @@ class Triangulation:
         return mask
 
     def integrate(self, f: Callable[[Array, Indices], Array], quadrature_degree: int) -> Array:
-        """Integrate ``f(points, cells)``, where ``cells[i]`` is the cell that holds ``points[i]``."""
+        """Integrate ``f(points, cells)``, where ``cells[i]`` holds ``points[i]``."""
         reference, weights = quadrature(self.dim, quadrature_degree)
         parts = []
         # The size of the values is unknown; this leaves room for a 4-tensor at each point.

@@ -14,6 +14,7 @@ import ufl
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 from firedrake import Function, FunctionSpace, MeshGeometry, VectorFunctionSpace, op2
+from numpy.typing import ArrayLike, NDArray
 from ufl.classes import CellCoordinate
 from ufl.core.expr import Expr
 
@@ -57,13 +58,13 @@ class Faces:
         return self._sum_over_cells(np.ones(len(self._faces)))
 
     @cached_property
-    def on_boundary(self) -> Array:
+    def on_boundary(self) -> NDArray[np.bool_]:
         """Whether each face of each cell of this rank lies in a facet with only one cell."""
         facets = Faces(self.mesh, self._cell_dim - 1)
         contains = np.array([[{*f} <= {*facet} for f in self._faces] for facet in facets._faces])
         return self._sum_over_cells((facets.valence == 1) @ contains) > 0
 
-    def coefficient(self, values: Array) -> Expr:
+    def coefficient(self, values: ArrayLike) -> Expr:
         """Return the expression that takes ``values[cell, face]`` on each face of each cell."""
         space = VectorFunctionSpace(self.mesh, "DG", 0, dim=len(self._faces))
         function = Function(space)

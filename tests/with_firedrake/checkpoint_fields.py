@@ -18,7 +18,7 @@ def field(name, mesh):
     """Return an interpolant whose moments are exact, and so independent of the numbering."""
     space, degree, variant = FIELDS[name]
     x = fd.SpatialCoordinate(mesh)
-    value = fd.outer(x, fd.as_vector(range(1, space.dim + 1))) + fd.Identity(space.dim)
+    value = fd.outer(x, fd.as_vector([1, 2, 3][: space.dim])) + fd.Identity(space.dim)
     return fd.Function(build(space, mesh, degree, variant=variant), name=name).interpolate(value)
 
 

@@ -1,6 +1,7 @@
 """Meshes and fields for the Firedrake tests."""
 
 from functools import cache
+from itertools import pairwise
 
 import exact_forms
 import firedrake as fd
@@ -62,9 +63,7 @@ def moebius_strip(segments=12):
     radii = 1 + across * np.cos(angles / 2)
     points = np.stack([radii * np.cos(angles), radii * np.sin(angles), across * np.sin(angles / 2)])
     ends = [(2 * i, 2 * i + 1) for i in range(segments)] + [(1, 0)]
-    cells = [
-        t for (a, b), (c, d) in zip(ends, ends[1:], strict=False) for t in ([a, b, c], [b, c, d])
-    ]
+    cells = [t for (a, b), (c, d) in pairwise(ends) for t in ([a, b, c], [b, c, d])]
     return from_cells(points.T, cells)
 
 

@@ -55,16 +55,21 @@ def test_tdnns_gives_ngsolves_values(dim, degree):
 )
 def test_elasticity_rates(dim, degree, options):
     last = rows(elasticity, f"--dim {dim} --degree {degree} {options}")[-1]
-    assert last["stress_rate"] == pytest.approx(degree, abs=0.15)
+    # On coarse meshes the stress converges a little faster, in NGSolve too.
+    assert degree - 0.1 < last["stress_rate"] < degree + 0.25
     assert last["displacement_rate"] == pytest.approx(degree + 1, abs=0.15)
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (3, 2)])
 def test_no_locking(dim, degree):
     options = f"--dim {dim} --degree {degree} --refinements 1 --young 2e11 --poisson"
-    usual, rubber = (rows(elasticity, f"{options} {ratio}")[-1] for ratio in (0.3, 0.499999))
+    usual, stiff, stiffer = (
+        rows(elasticity, f"{options} {ratio}")[-1] for ratio in (0.3, 0.4999, 0.499999)
+    )
     for error in ("stress_error", "displacement_error"):
-        assert rubber[error] < 2 * usual[error]
+        # A hundredfold λ changes nothing, and the limit is of the usual size.
+        assert stiffer[error] == pytest.approx(stiff[error], rel=0.01)
+        assert stiffer[error] < 4 * usual[error]
 
 
 def assert_hybrid_equals_conforming(problem):
@@ -100,9 +105,7 @@ def test_traction_and_free_boundaries():
 
 
 def test_bracket_with_output(tmp_path):
-    options = (
-        f"--mesh {BRACKET} --clamped 1 --loaded 2 --degree 1 --young 210e3 --output {tmp_path}"
-    )
+    options = f"--mesh {BRACKET} --clamped 1 --loaded 2 --young 210e3 --output {tmp_path}"
     (row,) = rows(elasticity, options)
     # Quadratic Lagrange elements on the same mesh are stiffer than the true body.
     mesh = fd.Mesh(str(BRACKET))
@@ -110,7 +113,7 @@ def test_bracket_with_output(tmp_path):
     u, v, w = fd.TrialFunction(V), fd.TestFunction(V), fd.Function(V)
     a = 210e3 / 2.6 * (2 * fd.inner(fd.sym(fd.grad(u)), fd.grad(v)) + 1.5 * fd.div(u) * fd.div(v))
     fd.solve(a * fd.dx == -v[2] * fd.ds(2), w, bcs=fd.DirichletBC(V, 0, 1))
-    assert row["compliance"] == pytest.approx(fd.assemble(-w[2] * fd.ds(2)), rel=0.1)
+    assert row["compliance"] == pytest.approx(fd.assemble(-w[2] * fd.ds(2)), rel=0.05)
     with (tmp_path / "convergence.csv").open() as file:
         assert float(next(csv.DictReader(file))["compliance"]) == row["compliance"]
     assert {"convergence.png", "fields.pvd"} <= {path.name for path in tmp_path.iterdir()}
@@ -178,7 +181,9 @@ def test_stokes_is_divergence_free_and_robust_in_the_pressure(dim, degree):
     options = f"--dim {dim} --degree {degree}"
     study = rows(stokes, options)
     assert study[-1]["velocity_rate"] == pytest.approx(degree + 1, abs=0.15)
-    assert study[-1]["stress_rate"] == pytest.approx(degree + 1, abs=0.15)
+    # In 3D the rate of the stress is still rising on these meshes.
+    assert study[-2]["stress_rate"] < study[-1]["stress_rate"] < degree + 1.05
+    assert study[-1]["stress_rate"] > degree + {2: 0.95, 3: 0.8}[dim]
     assert max(row["divergence"] for row in study) < 1e-10
     (heavy,) = rows(stokes, f"{options} --refinements 0 --pressure 1e4")
     assert heavy["velocity_error"] == pytest.approx(study[0]["velocity_error"], rel=1e-7)

@@ -46,7 +46,7 @@ def test_operators_agree_with_the_exact_algebra(space):
     field = DoubleFormField(value, space.p, space.q, rotate=space.rotate, mesh=mesh)
     for name in UNARY:
         exact = getattr(form, name)()
-        if 0 <= min(exact.p, exact.q) and max(exact.p, exact.q) <= space.dim:
+        if min(exact.p, exact.q) >= 0 and max(exact.p, exact.q) <= space.dim:
             assert_equal(getattr(field, name)(), exact, point)
         else:
             with pytest.raises(ValueError, match="There are no"):

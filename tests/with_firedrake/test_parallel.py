@@ -47,7 +47,9 @@ def test_interpolation_with_a_new_pullback():
 @pytest.mark.parallel(3)
 def test_curvature():
     assert_ranks_agree(
-        lambda comm: [curvature.lift(perturbed_grid(dim, 4, comm), 1, 1)[2] for dim in (2, 3)]
+        lambda comm: [
+            fd.norm(curvature.lift(perturbed_grid(dim, 4, comm), 1, 1)[1]) for dim in (2, 3)
+        ]
     )
 
 

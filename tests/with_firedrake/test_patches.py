@@ -10,8 +10,8 @@ from finat_glue import patches
 
 SCRIPT = """
 import sys, tempfile
-import tsfc
 from firedrake import *
+import tsfc
 from firedrake.mg.kernels import _make_element_key
 if sys.argv[1] == "with":
     import finat_glue
@@ -20,12 +20,14 @@ mesh = UnitIcosahedralSphereMesh(0, degree=2)
 for family, degree in [("Regge", 0), ("HHJ", 0), ("RT", 1), ("DG", 0)]:
     V = FunctionSpace(mesh, family, degree)
     element, f, v = V.ufl_element(), Function(V), TestFunction(V)
-    print(element.is_cellwise_constant(), repr(element.pullback), _make_element_key(V.finat_element))
-    form = inner(f, v) * ds + inner(grad(f), grad(v)) * dx + inner(f, v) * dx
+    print(element.is_cellwise_constant(), repr(element.pullback))
+    print(_make_element_key(V.finat_element))
+    form = inner(f, v) * ds + inner(grad(f), grad(v)) * dx(mesh) + inner(f, v) * dx
     print([(k.flop_count, k.active_domain_numbers) for k in tsfc.compile_form(form)])
     print(tsfc.ufl_utils.hash_expr(tsfc.driver.apply_mapping(f, element, mesh)))
 
-mesh = Mesh(Function(VectorFunctionSpace(m := UnitSquareMesh(1, 1), "CG", 2)).interpolate(m.coordinates))
+flat = UnitSquareMesh(1, 1)
+mesh = Mesh(Function(VectorFunctionSpace(flat, "CG", 2)).interpolate(flat.coordinates))
 mesh.coordinates.dat.data[:] += mesh.coordinates.dat.data[:, ::-1] ** 2 / 5
 with tempfile.TemporaryDirectory() as folder:
     with CheckpointFile(folder + "/f.h5", "w") as file:

@@ -119,8 +119,8 @@ def test_family_names_are_fixed():
     for space in SPACES:
         mesh = unstructured(space.dim)
         V = build(space, mesh, 1)
-        assert V == fd.FunctionSpace(mesh, name(space), 1)
-        assert V == fd.FunctionSpace(mesh, name(space).replace(f"{space.dim}D", ""), 1)
+        assert fd.FunctionSpace(mesh, name(space), 1) == V
+        assert fd.FunctionSpace(mesh, name(space).replace(f"{space.dim}D", ""), 1) == V
 
 
 @pytest.mark.parametrize(
@@ -154,5 +154,5 @@ def test_bad_arguments_are_refused_at_construction():
         fd.FunctionSpace(mesh, "DoubleForm(1,1,0,left)", 1)
     with pytest.raises(ValueError, match="no quad_scheme"):
         fd.FunctionSpace(mesh, "DoubleForm(1,1,0)", 1, quad_scheme="KMV")
-    with pytest.raises(ValueError, match="[Ss]hape"):
+    with pytest.raises(ValueError, match=r"[Ss]hape"):
         fd.Function(DoubleFormSpace(mesh, 0, 2, 1, 0)).interpolate(mesh.coordinates)

@@ -1,0 +1,143 @@
+"""Measurements in Firedrake. Where two numbers are returned, ours comes first."""
+
+import json
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import curvature
+import elasticity
+import firedrake as fd
+import hybridised_tdnns
+import numpy as np
+from domains import perturbed_grid
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import plex_from_cell_list
+from jobs import best_seconds, peak_gigabytes, seconds
+from mpi4py import MPI
+from numpy_jobs import SPACES
+from tdnns import Problem
+
+from finat_glue import DoubleFormSpace
+from finat_glue.curvature import lift_curvature
+
+DATA = Path(__file__).parents[1] / "tests" / "data"
+MU, LAMBDA = 1.0, 1.5
+
+
+def space(mesh: fd.MeshGeometry, family: str, ours: bool, degree: int) -> WithGeometry:
+    if ours:
+        return DoubleFormSpace(mesh, degree, *SPACES[family])
+    return fd.FunctionSpace(mesh, family, degree)
+
+
+def mass_forms(family: str, degree: int, boxes: int) -> list[fd.Form]:
+    mesh = perturbed_grid(3, boxes)
+    spaces = [space(mesh, family, ours, degree) for ours in (True, False)]
+    return [fd.inner(fd.TrialFunction(V), fd.TestFunction(V)) * fd.dx for V in spaces]
+
+
+def reassembly(form: fd.Form) -> Callable[[], object]:
+    return partial(fd.assemble, form, tensor=fd.assemble(form, mat_type="aij"))
+
+
+def mass_matrix(family: str, degree: int, boxes: int) -> list[float]:
+    return best_seconds(*map(reassembly, mass_forms(family, degree, boxes)))
+
+
+def mass_operator(family: str, degree: int, boxes: int) -> list[float]:
+    operators = [
+        fd.assemble(a, mat_type="matfree").petscmat for a in mass_forms(family, degree, boxes)
+    ]
+    return best_seconds(*(partial(A.mult, *A.createVecs()) for A in operators))
+
+
+def tdnns_matrix(degree: int, boxes: int) -> list[float]:
+    mesh = perturbed_grid(3, boxes)
+    problem, forms = Problem(mesh, degree, MU, LAMBDA), []
+    for W in (
+        problem.stress_space() * DoubleFormSpace(mesh, degree, 1, 0, 0),
+        fd.FunctionSpace(mesh, "HHJ", degree) * fd.FunctionSpace(mesh, "N2curl", degree),
+    ):
+        (sigma, u), (tau, v) = fd.TrialFunctions(W), fd.TestFunctions(W)
+        forms.append(
+            problem.compliance(sigma, tau) + problem.pairing(tau, u) + problem.pairing(sigma, v)
+        )
+    return best_seconds(*map(reassembly, forms), repeats=7)
+
+
+def first_use(work: str, family: str, ours: bool, degree: int) -> float:
+    """Return the time from before the space exists to the first result."""
+    mesh = perturbed_grid(3, 2)
+    x = fd.SpatialCoordinate(mesh)
+    # The compiler's own start-up is no part of an element's cost.
+    fd.assemble(x[0] * fd.dx)
+    start = time.perf_counter()
+    V = space(mesh, family, ours, degree)
+    if work == "assembly":
+        fd.assemble(fd.inner(fd.TrialFunction(V), fd.TestFunction(V)) * fd.dx)
+    else:
+        fd.Function(V).interpolate(fd.outer(x, x))
+    return time.perf_counter() - start
+
+
+def mesh_conditions(family: str) -> list[list[float]]:
+    """Return the condition numbers of the mass matrices on six cells, for degrees 0 to 6."""
+    matrices = ([fd.assemble(a).M.values for a in mass_forms(family, k, 1)] for k in range(7))
+    return [[np.linalg.cond(matrix) for matrix in pair] for pair in matrices]
+
+
+def save_grid(boxes: int, path: str) -> None:
+    coordinates = perturbed_grid(3, boxes).coordinates
+    np.savez(path, points=coordinates.dat.data_ro, cells=coordinates.cell_node_map().values)
+
+
+def first_lifting() -> float:
+    data = json.loads((DATA / "mesh_3d.json").read_text())
+    mesh = fd.Mesh(plex_from_cell_list(3, data["cells"], data["vertices"], fd.COMM_WORLD))
+    V = DoubleFormSpace(mesh, 2, 1, 1, 0)
+    g = fd.Function(V).interpolate(curvature.graph_metric(mesh)[0])
+    return seconds(lambda: lift_curvature(g, V))
+
+
+def lifting_errors(dim: int) -> list[dict[str, object]]:
+    rows = []
+    for row in json.loads((DATA / "curvature_convergence.json").read_text())[f"{dim}d"]:
+        errors = [curvature.lift(perturbed_grid(dim, n), row["k"], row["m"])[2] for n in row["n"]]
+        rows.append(
+            {
+                "dimension": dim,
+                "metric degree": row["k"],
+                "lifting degree": row["m"],
+                "boxes a side": row["n"][-1],
+                "error": errors[-1],
+                "rate": np.log(errors[-2] / errors[-1]) / np.log(row["n"][-1] / row["n"][-2]),
+                "worst deviation from NGSolve, %": 100
+                * max(abs(np.divide(errors, row["L2_error"]) - 1)),
+            }
+        )
+    return rows
+
+
+def elasticity_solve(boxes: int, solver: str) -> dict[str, float]:
+    """Time a hybridised solve, from the mesh to the fields, after one on a tiny mesh."""
+    for size in (2, boxes):
+        mesh = perturbed_grid(3, size)
+        problem, exact_stress = elasticity.known_solution(mesh, 2, MU, LAMBDA)
+        mesh.comm.barrier()
+        start = time.perf_counter()
+        stress, u, iterations = hybridised_tdnns.solve_hybridised(
+            problem, elasticity.HYBRID_SOLVERS[solver]
+        )
+        elapsed = mesh.comm.allreduce(time.perf_counter() - start, MPI.MAX)
+    multipliers = fd.FunctionSpace(mesh, problem.normal_displacement_space().ufl_element()["facet"])
+    return {
+        "unknowns": sum(
+            V.dim() for V in (stress.function_space(), u.function_space(), multipliers)
+        ),
+        "iterations": iterations,
+        "seconds": elapsed,
+        "peak GB": mesh.comm.allreduce(peak_gigabytes()),
+        "stress error": elasticity.relative_error(exact_stress, stress),
+    }

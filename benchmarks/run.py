@@ -1,0 +1,148 @@
+"""Measure the figures of docs/performance.md, and print its tables.
+
+ci/with-firedrake pip install ngsolve
+ci/with-firedrake python benchmarks/run.py [SECTION ...]
+"""
+
+import argparse
+from collections.abc import Callable, Iterable, Iterator
+from importlib.util import find_spec
+from itertools import product
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from jobs import job
+
+Rows = Iterator[dict[str, Any]]
+FAMILIES = ("Regge", "HHJ")
+
+
+def grid_file(boxes: int, folder: Path) -> str:
+    path = folder / f"grid{boxes}.npz"
+    if not path.exists():
+        job("firedrake_jobs.save_grid", boxes, str(path), cache=folder)
+    return str(path)
+
+
+def comparison(work: str, target: float, ours: float, built_in: float, peer: object = "") -> dict:
+    ratio = {"ratio": ours / built_in, "target": target}
+    return {"work": work, "ours, s": ours, "built-in, s": built_in, **ratio, "NGSolve, s": peer}
+
+
+def assembly(folder: Path) -> Rows:
+    cases = [
+        ("mass matrix", 1, 12, 1.05),
+        ("mass matrix", 3, 5, 0.85),
+        ("mass operator", 3, 8, 0.7),
+    ]
+    for (work, degree, boxes, target), family in product(cases, FAMILIES):
+        name = work.replace(" ", "_")
+        yield comparison(
+            f"{work}, {family} {degree}, {6 * boxes**3} cells",
+            target,
+            *job(f"firedrake_jobs.{name}", family, degree, boxes, cache=folder),
+            job(f"ngsolve_jobs.{name}", family, degree, grid_file(boxes, folder)),
+        )
+    yield comparison(
+        "TDNNS matrix, degree 2, 750 cells",
+        0.9,
+        *job("firedrake_jobs.tdnns_matrix", 2, 5, cache=folder),
+        job("ngsolve_jobs.tdnns_matrix", 2, grid_file(5, folder)),
+    )
+
+
+def start_up(_: Path) -> Rows:
+    def best(measure: Callable[[bool], float]) -> list[float]:
+        rounds = [(measure(True), measure(False)) for _ in range(3)]
+        return [min(times) for times in zip(*rounds, strict=True)]
+
+    for family in FAMILIES:
+        times = best(lambda ours, f=family: job("numpy_jobs.build_element", f, ours))
+        yield comparison(f"building {family} 5", 2, *times)
+    for work, family in product(("assembly", "interpolation"), FAMILIES):
+        times = best(lambda ours, w=work, f=family: job("firedrake_jobs.first_use", w, f, ours, 3))
+        yield comparison(f"first {work}, {family} 3", 1, *times)
+    times = [job("firedrake_jobs.first_use", "interpolation", "Regge", o, 6) for o in (True, False)]
+    yield comparison("first interpolation, Regge 6", 1, *times)
+
+
+def conditioning(folder: Path) -> Rows:
+    for family in FAMILIES:
+        on_reference = [job("numpy_jobs.reference_conditions", family, k) for k in range(7)]
+        on_mesh = job("firedrake_jobs.mesh_conditions", family, cache=folder)
+        for where, pairs in (("reference cell", on_reference), ("cube of six cells", on_mesh)):
+            ratios = {f"degree {k}": ours / built_in for k, (ours, built_in) in enumerate(pairs)}
+            yield {"space": f"{family}, {where}", **ratios}
+
+
+def elasticity(folder: Path) -> Rows:
+    for boxes in (6, 13):
+        for solver, ranks in product(("hybrid", "hybrid-iterative"), (1, 2)):
+            # Compiling takes memory too, so it happens in another process.
+            job("firedrake_jobs.elasticity_solve", 2, solver, cache=folder, ranks=ranks)
+            result = job(
+                "firedrake_jobs.elasticity_solve", boxes, solver, cache=folder, ranks=ranks
+            )
+            yield {"cells": 6 * boxes**3, "solver": solver, "ranks": ranks, **result}
+        for solver in ("Cholesky", "BDDC"):
+            result = job("ngsolve_jobs.elasticity_solve", grid_file(boxes, folder), solver)
+            yield {"cells": 6 * boxes**3, "solver": f"NGSolve, {solver}", "ranks": 1, **result}
+
+
+def first_lifting(_: Path) -> Rows:
+    yield {"work": "degree 2, 206 tetrahedra", "seconds": job("firedrake_jobs.first_lifting")}
+
+
+def lifting_errors(folder: Path) -> Rows:
+    for dim in (2, 3):
+        yield from job("firedrake_jobs.lifting_errors", dim, cache=folder)
+
+
+def four_dimensions(_: Path) -> Rows:
+    for boxes in ([2, 2, 2, 3], [3, 3, 3, 3], [4, 4, 4, 4]):
+        yield job("numpy_jobs.mass_matrix_4d", boxes)
+
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        assembly,
+        start_up,
+        conditioning,
+        elasticity,
+        first_lifting,
+        lifting_errors,
+        four_dimensions,
+    )
+}
+
+
+def print_table(rows: Iterable[dict[str, Any]]) -> None:
+    for count, row in enumerate(rows):
+        if count == 0:
+            print(f"| {' | '.join(row)} |\n|{'---|' * len(row)}")
+        cells = (
+            f"{value:.3g}" if isinstance(value, float) else str(value) for value in row.values()
+        )
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)} (default: all)")
+    names = parser.parse_args().sections or list(SECTIONS)
+    if unknown := {*names} - {*SECTIONS}:
+        parser.error(f"there is no section {min(unknown)}; choose from {', '.join(SECTIONS)}")
+    if {"assembly", "elasticity"} & {*names} and find_spec("ngsolve") is None:
+        parser.error("NGSolve is missing: run ci/with-firedrake pip install ngsolve")
+    with TemporaryDirectory() as folder:
+        for name in names:
+            print(f"\n## {name}\n", flush=True)
+            print_table(SECTIONS[name](Path(folder)))
+
+
+if __name__ == "__main__":
+    main()
