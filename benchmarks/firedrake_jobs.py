@@ -82,10 +82,23 @@ def first_use(work: str, family: str, ours: bool, degree: int) -> float:
     return time.perf_counter() - start
 
 
+def first_interpolation_at_degree_six(m: int | list[int], variant: str) -> float:
+    mesh = perturbed_grid(3, 2)
+    value = fd.outer(*2 * [fd.SpatialCoordinate(mesh)])
+    return seconds(
+        lambda: fd.Function(DoubleFormSpace(mesh, 6, 1, 1, m, variant=variant)).interpolate(value)
+    )
+
+
 def mesh_conditions(family: str) -> list[list[float]]:
     """Return the condition numbers of the mass matrices on six cells, for degrees 0 to 6."""
-    matrices = ([fd.assemble(a).M.values for a in mass_forms(family, k, 1)] for k in range(7))
-    return [[np.linalg.cond(matrix) for matrix in pair] for pair in matrices]
+    matrices = ([fd.assemble(a).petscmat[:, :] for a in mass_forms(family, k, 1)] for k in range(7))
+    return [[_condition(matrix) for matrix in pair] for pair in matrices]
+
+
+def _condition(symmetric: np.ndarray) -> float:
+    eigenvalues = np.linalg.eigvalsh(symmetric)
+    return eigenvalues[-1] / eigenvalues[0]
 
 
 def save_grid(boxes: int, path: str) -> None:

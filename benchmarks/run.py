@@ -67,6 +67,12 @@ def start_up(_: Path) -> Rows:
     yield comparison("first interpolation, Regge 6", 1, *times)
 
 
+def degree_six(_: Path) -> Rows:
+    for m, variant in ((1, "integral"), ([0, 1], "integral"), (0, "geometric")):
+        time = job("firedrake_jobs.first_interpolation_at_degree_six", m, variant)
+        yield {"(1,1)-forms with m": m, "variant": variant, "seconds": time}
+
+
 def conditioning(folder: Path) -> Rows:
     for family in FAMILIES:
         on_reference = [job("numpy_jobs.reference_conditions", family, k) for k in range(7)]
@@ -109,6 +115,7 @@ SECTIONS = {
     for section in (
         assembly,
         start_up,
+        degree_six,
         conditioning,
         elasticity,
         first_lifting,

@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import re
 import sys
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -22,6 +23,8 @@ class Parser(argparse.ArgumentParser):
 
     def __init__(self, description: str | None, *, degree: int, least_degree: int = 0) -> None:
         super().__init__(description=description, formatter_class=argparse.RawTextHelpFormatter)
+        # argparse would take a value such as -1e6 for an option.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
         self.add_argument(
             "--degree",
             type=int,
@@ -44,7 +47,7 @@ class Parser(argparse.ArgumentParser):
 
     def add_mesh(self) -> None:
         self.add_argument(
-            "--mesh", type=Path, help="your own Gmsh .msh file, in place of the grids"
+            "--mesh", type=Path, help="your own Gmsh .msh file, in place of the grids and --dim"
         )
 
     def error(self, message: str) -> NoReturn:

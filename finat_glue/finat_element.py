@@ -1,6 +1,8 @@
 """FInAT wrappers, through which TSFC sees the FIAT elements."""
 
+from collections.abc import Callable
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import gem
@@ -9,13 +11,18 @@ from FIAT.polynomial_set import PolynomialSet
 from finat.fiat_elements import FiatElement
 from finat.finiteelementbase import FiniteElementBase
 from finat.point_set import AbstractPointSet, PointSet
+from gem.optimise import remove_componenttensors
+from scipy.linalg import orth
 
 from fiat_doubleforms import DoubleFormElement
 from fiat_doubleforms.cells import Array
+from fiat_doubleforms.dual_set import Block
 from fiat_doubleforms.multiindex import MultiIndex
 
 #: Entries below this part of the largest are round-off; as exact zeros they cost no work.
 ROUND_OFF = 1e-14
+#: Tables live on the stack and compile slowly, so more weights than this go entity by entity.
+MAX_DENSE_WEIGHTS = 50_000
 #: The name of the index that runs over the frame in a `SeparatedElement`.
 MEMBER_INDEX = "frame_member"
 
@@ -44,6 +51,18 @@ class TabulatedElement(FiatElement):
         # FInAT's own version loops over every weight in Python.
         dual = self._element.dual
         return gem.Literal(_cleaned(dual.dense_weights())), dual.points
+
+    def _dual_evaluation(
+        self, fn: Callable[[PointSet], gem.Node], coordinate_mapping: Any = None
+    ) -> tuple[gem.Node, tuple[gem.Index, ...], tuple[gem.Index, ...]]:
+        dual = self._element.dual
+        if len(dual) * len(dual.points) * prod(self.value_shape) <= MAX_DENSE_WEIGHTS:
+            return super()._dual_evaluation(fn, coordinate_mapping)
+        points = PointSet(dual.points)
+        values = fn(points)
+        blocks = (_apply_block(block, values, points) for block in dual.blocks.values())
+        indices = self.get_indices()
+        return gem.Indexed(gem.Concatenate(*blocks), indices), (), indices
 
 
 class SeparatedElement(FiatElement):
@@ -122,6 +141,22 @@ class SeparatedElement(FiatElement):
         """Pair each row of an array with axes (basis, any, *value) with its own constant."""
         flat = array.reshape(*self.index_shape, array.shape[1], -1)
         return _cleaned(np.einsum("cikv,cv->cik", flat, constants.reshape(len(constants), -1)))
+
+
+def _apply_block(block: Block, values: gem.Node, points: PointSet) -> gem.Node:
+    """Apply one entity's functionals, with a table for only the points and values that they see."""
+    weights = block.weights.reshape(*block.weights.shape[:2], -1)
+    seen = orth(weights.reshape(-1, weights.shape[-1]).T).T
+    dof, point = gem.indices(2)
+    position = gem.Indexed(gem.Literal(block.points, dtype=gem.uint_type), (point,))
+    at_own_points = ((points.indices[0], gem.VariableIndex(position)),)
+    terms = []
+    for direction in seen:
+        entries = np.ndenumerate(direction.reshape(values.shape))
+        value = gem.Sum(*(gem.Literal(c) * gem.Indexed(values, i) for i, c in entries), gem.Zero())
+        (value,) = remove_componenttensors([value], subst=at_own_points)
+        terms.append(gem.Indexed(gem.Literal(weights @ direction), (dof, point)) * value)
+    return gem.ComponentTensor(gem.IndexSum(gem.Sum(*terms, gem.Zero()), (point,)), (dof,))
 
 
 def _cleaned(array: Array) -> Array:

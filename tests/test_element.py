@@ -19,6 +19,7 @@ from fiat_doubleforms import (
     space_dimension,
 )
 from fiat_doubleforms.cells import quadrature
+from fiat_doubleforms.polynomials import orthonormal_polynomials
 
 
 def build(space, degree, variant=None, cell=None):
@@ -185,6 +186,17 @@ def test_default_interpolant_is_the_canonical_one(family, space, variant):
     for degree in range(5):
         theirs = interpolant(family(simplex(space.dim), degree, variant=variant), wavy, points)
         assert abs(interpolant(build(space, degree, variant), wavy, points) - theirs).max() < 1e-11
+
+
+@pytest.mark.parametrize(
+    "space", [Space(2, 1, 1, 0), Space(2, 1, 0, 0), Space(2, 0, 0, 0)], ids=str
+)
+def test_graded_moments_hold_all_of_low_degree_at_the_highest_degree(space):
+    """Ranks are decided in floating point, where the highest degree is the hardest."""
+    element, (points, weights) = build(space, 12), quadrature(2, 24)
+    boundary = np.delete(tabulate(element, points), element.entity_dofs()[2][0], axis=0)
+    low = orthonormal_polynomials(12 + space.p + space.q - 3, points) * weights
+    assert abs(np.tensordot(low, boundary, axes=(1, 1))).max() < 1e-9
 
 
 def test_bubble_moments_give_another_interpolant_and_test_against_bubbles():

@@ -7,6 +7,7 @@ from math import factorial
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fiat_doubleforms.arguments import natural
 from fiat_doubleforms.cells import Array, Indices, barycentric, quadrature, simplex
 from fiat_doubleforms.triangulations.assembly import batches
 
@@ -89,7 +90,7 @@ class Triangulation:
 
     def integrate(self, f: Callable[[Array, Indices], Array], quadrature_degree: int) -> Array:
         """Integrate ``f(points, cells)``, where ``cells[i]`` holds ``points[i]``."""
-        reference, weights = quadrature(self.dim, quadrature_degree)
+        reference, weights = quadrature(self.dim, natural("quadrature_degree", quadrature_degree))
         parts = []
         # The size of the values is unknown; this leaves room for a 4-tensor at each point.
         for cells in batches(len(self.cells), len(weights) * self.ambient_dim**4):

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from firedrake import MeshGeometry, TestFunction, VectorFunctionSpace, assemble
 from pyadjoint import stop_annotating
-from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms import estimate_total_polynomial_degree, extract_type
 from ufl.classes import FormArgument
 from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
@@ -127,13 +127,21 @@ def require_trace_continuity(role: str, field: Expr, mesh: MeshGeometry, k: int)
             f"{role} must lie in DoubleFormSpace(mesh, degree, {k}, {k}, 0) or be as continuous, "
             f"with shape {(mesh.geometric_dimension,) * 2 * k}."
         )
+    elements = [part.ufl_element() for part in extract_type(field, FormArgument)]
+    if mesh.ufl_coordinate_element().degree() > 1 and any(
+        element.is_cellwise_constant() and not element.pullback.is_identity for element in elements
+    ):
+        raise ValueError(
+            f"{role} holds one of Firedrake's own Piola-mapped elements of degree 0, whose "
+            "gradient is lost on curved cells. Use a DoubleFormSpace."
+        )
 
 
 def polynomial_degree(field: Expr) -> int:
     """Return the degree of a field, or a modest guess if it is no polynomial."""
     if isinstance(field, FormArgument):
         return field.ufl_element().embedded_superdegree
-    arguments = ufl.algorithms.extract_type(field, FormArgument)
+    arguments = extract_type(field, FormArgument)
     limit = max([MAX_ESTIMATED_DEGREE, *map(polynomial_degree, arguments)])
     return min(estimate_total_polynomial_degree(field), limit)
 

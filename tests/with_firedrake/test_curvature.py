@@ -291,6 +291,8 @@ def test_bad_input_is_refused():
             compute(fd.Function(DoubleFormSpace(mesh, 1, 1, 1, 0, rotate="both")))
     with pytest.raises(ValueError, match="The test field must lie in"):
         lift_curvature(rough_metric(mesh, 1), fd.FunctionSpace(mesh, "DG", 1))
+    with pytest.raises(ValueError, match="gradient is lost on curved cells"):
+        curvature_form(fd.Function(fd.FunctionSpace(curved(2), "Regge", 0)), 1)
     with pytest.raises(ValueError, match="on one mesh"):
         lift_curvature(rough_metric(box(2), 1), V)
     with pytest.raises(ValueError, match="needs 16 lengths"):

@@ -127,7 +127,7 @@ def test_bracket_with_output(tmp_path):
         (f"--mesh {BRACKET} --clamped 1 --loaded 3", r"no boundary tag 3; its tags are \[1, 2\]"),
         (f"--mesh {BRACKET} --clamped 1 --loaded 1", "different boundary tags"),
         (f"--mesh {BRACKET} --loaded 2", "different boundary tags"),
-        (f"--mesh {BRACKET} --clamped 1 --loaded 2 --traction 1 0", "3 finite components"),
+        (f"--mesh {BRACKET} --clamped 1 --loaded 2 --traction 1 -1e6", "3 finite components"),
         ("--clamped 1", "need --mesh"),
         ("--poisson 0.5", "between -1 and 0.5"),
         ("--poisson nan", "between -1 and 0.5"),

@@ -429,7 +429,7 @@ def test_adjoint_through_interpolation_and_a_solve(space):
         assert pyadjoint.taylor_test(reduced, control, direction) == pytest.approx(2, abs=0.05)
 
 
-@in_3d
+@pytest.mark.parametrize("space", [REGGE_3D, STRESS_3D, Space(3, 1, 1, 1)], ids=str)
 def test_interpolation_at_degree_six(space):
     mesh = box(3, 1)
     u = polynomial(space, mesh, 0) * fd.SpatialCoordinate(mesh)[0] ** 6

@@ -107,6 +107,22 @@ def test_separated_tables_give_the_numbers_of_plain_tabulation(space, degree, mo
         assert abs(ours - expected).max() < 1e-12 * abs(expected).max()
 
 
+def test_large_elements_interpolate_entity_by_entity(monkeypatch):
+    monkeypatch.setattr(finat_element, "MAX_DENSE_WEIGHTS", 0)
+    space, mesh, other = Space(2, 1, 1, (0, 1), "left"), unstructured(2), unstructured(2, 1)
+    V, Q = build(space, mesh, 2, variant="bubble(00)"), fd.TensorFunctionSpace(mesh, "CG", 2)
+    source = fd.Function(Q).interpolate(polynomial(space, mesh, 2))
+    f = fd.Function(V).interpolate(source)
+    assert fd.errornorm(source, f) < 1e-12
+    residual = random_function(V.dual())
+    transposed = fd.assemble(fd.interpolate(fd.TestFunction(Q), residual))
+    assert np.vdot(transposed.dat.data, source.dat.data) == pytest.approx(
+        residual.dat.data @ f.dat.data
+    )
+    elsewhere = fd.Function(V.reconstruct(mesh=other)).interpolate(source)
+    assert fd.errornorm(polynomial(space, other, 2), elsewhere) < 1e-11
+
+
 def test_family_names_are_fixed():
     """Checkpoints hold these names."""
 

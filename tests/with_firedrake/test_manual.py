@@ -1,0 +1,48 @@
+"""The snippets and links of the README and the manual."""
+
+import re
+import shlex
+import sys
+
+import pytest
+from programs import ROOT, run
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+#: The tests themselves, and the benchmarks with what they install.
+TOO_LONG = ("pytest", "benchmarks/run.py", "ngsolve")
+
+
+def snippets(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if snippets(p, "python")], ids=lambda p: p.name)
+def test_python_snippets(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    source = "\n".join(snippets(page, "python"))
+    assert "assert" in source
+    exec(compile(source, page.name, "exec"), {})
+
+
+COMMANDS = [line for page in PAGES for block in snippets(page, "sh") for line in block.splitlines()]
+
+
+@pytest.mark.parametrize("line", [c for c in COMMANDS if not c.endswith(TOO_LONG)])
+def test_commands(line, tmp_path):
+    for folder in ("ci", "examples"):
+        (tmp_path / folder).symlink_to(ROOT / folder)
+    words = [sys.executable if word == "python" else word for word in shlex.split(line)]
+    result = run(*words, cwd=tmp_path)
+    assert result.stdout
+    assert result.stderr == ""
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links(page):
+    assert page == PAGES[0] or f"(docs/{page.name})" in PAGES[0].read_text()
+    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.is_file()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [title.lower().replace(" ", "-") for title in titles]
