@@ -67,7 +67,7 @@ def tdnns_matrix(degree: int, boxes: int) -> list[float]:
     return best_seconds(*map(reassembly, forms), repeats=7)
 
 
-def first_use(work: str, family: str, ours: bool, degree: int) -> float:
+def first_use(ours: bool, work: str, family: str, degree: int) -> float:
     """Return the time from before the space exists to the first result."""
     mesh = perturbed_grid(3, 2)
     x = fd.SpatialCoordinate(mesh)

@@ -16,7 +16,7 @@ def element(family: str, ours: bool, degree: int) -> FIAT.CiarletElement:
     return (FIAT.Regge if family == "Regge" else FIAT.HellanHerrmannJohnson)(simplex(3), degree)
 
 
-def build_element(family: str, ours: bool) -> float:
+def build_element(ours: bool, family: str) -> float:
     return seconds(lambda: element(family, ours, 5))
 
 

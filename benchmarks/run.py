@@ -5,7 +5,7 @@ ci/with-firedrake python benchmarks/run.py [SECTION ...]
 """
 
 import argparse
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
@@ -25,46 +25,36 @@ def grid_file(boxes: int, folder: Path) -> str:
     return str(path)
 
 
-def comparison(work: str, target: float, ours: float, built_in: float, peer: object = "") -> dict:
+def comparison(work: str, target: float, times: list[float]) -> dict[str, Any]:
+    ours, built_in = times
     ratio = {"ratio": ours / built_in, "target": target}
-    return {"work": work, "ours, s": ours, "built-in, s": built_in, **ratio, "NGSolve, s": peer}
+    return {"work": work, "ours, s": ours, "built-in, s": built_in, **ratio}
 
 
 def assembly(folder: Path) -> Rows:
-    cases = [
-        ("mass matrix", 1, 12, 1.05),
-        ("mass matrix", 3, 5, 0.85),
-        ("mass operator", 3, 8, 0.7),
-    ]
-    for (work, degree, boxes, target), family in product(cases, FAMILIES):
-        name = work.replace(" ", "_")
-        yield comparison(
-            f"{work}, {family} {degree}, {6 * boxes**3} cells",
-            target,
-            *job(f"firedrake_jobs.{name}", family, degree, boxes, cache=folder),
-            job(f"ngsolve_jobs.{name}", family, degree, grid_file(boxes, folder)),
-        )
-    yield comparison(
-        "TDNNS matrix, degree 2, 750 cells",
-        0.9,
-        *job("firedrake_jobs.tdnns_matrix", 2, 5, cache=folder),
-        job("ngsolve_jobs.tdnns_matrix", 2, grid_file(5, folder)),
-    )
+    def row(work: str, target: float, name: str, boxes: int, *arguments: object) -> dict[str, Any]:
+        times = job(f"firedrake_jobs.{name}", *arguments, boxes, cache=folder)
+        peer = job(f"ngsolve_jobs.{name}", *arguments, grid_file(boxes, folder))
+        return comparison(f"{work}, {6 * boxes**3} cells", target, times) | {"NGSolve, s": peer}
+
+    cases = [("matrix", 1, 12, 1.05), ("matrix", 3, 5, 0.85), ("operator", 3, 8, 0.7)]
+    for (kind, degree, boxes, target), family in product(cases, FAMILIES):
+        yield row(f"mass {kind}, {family} {degree}", target, f"mass_{kind}", boxes, family, degree)
+    yield row("TDNNS matrix, degree 2", 0.9, "tdnns_matrix", 5, 2)
 
 
 def start_up(_: Path) -> Rows:
-    def best(measure: Callable[[bool], float]) -> list[float]:
-        rounds = [(measure(True), measure(False)) for _ in range(3)]
+    def best(name: str, *arguments: object, repeats: int = 3) -> list[float]:
+        rounds = [[job(name, ours, *arguments) for ours in (True, False)] for _ in range(repeats)]
         return [min(times) for times in zip(*rounds, strict=True)]
 
     for family in FAMILIES:
-        times = best(lambda ours, f=family: job("numpy_jobs.build_element", f, ours))
-        yield comparison(f"building {family} 5", 2, *times)
+        yield comparison(f"building {family} 5", 2, best("numpy_jobs.build_element", family))
     for work, family in product(("assembly", "interpolation"), FAMILIES):
-        times = best(lambda ours, w=work, f=family: job("firedrake_jobs.first_use", w, f, ours, 3))
-        yield comparison(f"first {work}, {family} 3", 1, *times)
-    times = [job("firedrake_jobs.first_use", "interpolation", "Regge", o, 6) for o in (True, False)]
-    yield comparison("first interpolation, Regge 6", 1, *times)
+        times = best("firedrake_jobs.first_use", work, family, 3)
+        yield comparison(f"first {work}, {family} 3", 1, times)
+    times = best("firedrake_jobs.first_use", "interpolation", "Regge", 6, repeats=1)
+    yield comparison("first interpolation, Regge 6", 1, times)
 
 
 def degree_six(_: Path) -> Rows:

@@ -36,7 +36,7 @@ def _leading_parts(bubbles: Array, n: int, degree: int) -> list[Array]:
     Their pairing with the bubbles is block triangular, hence invertible. Unlike the bubbles they
     contain all polynomials of low degree, which makes interpolation commute with derivatives.
     """
-    parts = []
+    parts: list[Array] = []
     for j in range(degree + 1):
         if len(bubbles) == 0:
             break

@@ -91,7 +91,7 @@ def _jets(space: GlobalSpace, metric: Array, cells: Indices, tables: list[Array]
     """Return the metric and its derivatives, with axes (cell, point, *derivatives, i, j)."""
     expansions = space._expansions(metric, cells)
     flat = expansions.reshape(*expansions.shape[:2], -1)
-    jets = [
+    jets: list[Array] = [
         (table.reshape(-1, flat.shape[1]) @ flat).reshape(
             len(cells), *table.shape[:-1], *expansions.shape[2:]
         )
