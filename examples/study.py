@@ -141,8 +141,9 @@ class Table:
 
 def prepare_output(folder: Path) -> None:
     """Fail before the work, not after it, if the results cannot be written."""
-    if find_spec("matplotlib") is None:
-        raise InputError("--output needs matplotlib: pip install '.[examples]'")
+    for module in ("matplotlib", "vtkmodules") if "firedrake" in sys.modules else ("matplotlib",):
+        if find_spec(module) is None:
+            raise InputError(f"--output needs {module}: pip install '.[examples]'")
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

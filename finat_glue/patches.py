@@ -42,6 +42,7 @@ def apply() -> None:
     _replace(firedrake.CheckpointFile, "_project_function_for_checkpointing", _checkpoint_copy)
     _replace(gem.optimise, "_select_expression", _select_expression)
     _replace(firedrake.mg.kernels, "_make_element_key", _transfer_kernel_key)
+    _replace(firedrake.mg.kernels, "_make_kernel_args", _transfer_kernel_arguments)
     for module in (tsfc.ufl_utils, import_module("ufl.algorithms.compute_form_data")):
         for name in ("remove_component_tensors", "cancel_jacobian_products"):
             _replace(module, name, _simplify_indices)
@@ -143,6 +144,16 @@ def _select_expression(
 def _transfer_kernel_key(original: Callable[..., tuple], element: FinatElement) -> tuple:
     """Multigrid caches its kernels by the layout of the unknowns, which many spaces share."""
     return original(element) + ((element,) if holds_double_forms(element) else ())
+
+
+def _transfer_kernel_arguments(
+    original: Callable[..., str], kernel: Any, element: FinatElement, *args: str
+) -> str:
+    """Multigrid passes no point at degree 0, but the pullback on a curved cell needs one."""
+    listed = original(kernel, element, *args)
+    if holds_double_forms(element) and element.degree == 0 and kernel.tabulations:
+        return f"{listed}, {args[-1]}"
+    return listed
 
 
 def _checkpoint_copy(

@@ -1,7 +1,7 @@
 """Distributional curvature of Regge metrics on triangles and tetrahedra, as UFL forms."""
 
-from finat_glue.curvature.edge_lengths import edge_endpoints, edge_lengths, metric_from_edge_lengths
 from finat_glue.curvature.forms import curvature_form, incompatibility_form
+from finat_glue.curvature.lengths import edge_endpoints, edge_lengths, metric_from_edge_lengths
 from finat_glue.curvature.lifting import (
     einstein_curvature,
     lift_curvature,

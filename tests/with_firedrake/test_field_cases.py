@@ -326,6 +326,21 @@ def test_multigrid_transfer_on_flat_meshes():
         assert pairing(restricted, u) == pytest.approx(pairing(residual, prolonged), rel=1e-11)
 
 
+@in_2d
+def test_multigrid_transfer_at_degree_zero_on_a_curved_mesh(space):
+    flat = fd.MeshHierarchy(box(2, 1), 1)
+    bent = [moved(mesh, lambda x: [x[0] + x[0] * x[1] / 3, x[1]], degree=2) for mesh in flat]
+    meshes = fd.HierarchyBase(bent, flat.coarse_to_fine_cells, flat.fine_to_coarse_cells, 1, True)
+    Vc, Vf = (build(space, mesh, 0) for mesh in meshes)
+    u, prolonged = random_function(Vc), fd.Function(Vf)
+    fd.prolong(u, prolonged)
+    coarse, fine = (fd.assemble(fd.inner(f, f) * fd.dx(degree=14)) for f in (u, prolonged))
+    assert fine == pytest.approx(coarse, rel=1e-10)
+    residual, restricted = random_function(Vf.dual(), 1), fd.Cofunction(Vc.dual())
+    fd.restrict(residual, restricted)
+    assert pairing(restricted, u) == pytest.approx(pairing(residual, prolonged), rel=1e-11)
+
+
 @pytest.mark.parametrize("space", [REGGE, DENSITY_VECTOR], ids=str)
 def test_multigrid_transfer_on_a_sphere(space):
     coarse, fine = fd.MeshHierarchy(sphere(), 1)
