@@ -65,8 +65,8 @@ def read_gmsh(path: Path) -> MeshGeometry:
 def _problem_with(path: Path) -> str | None:
     if not path.is_file():
         return "no such file"
-    if path.suffix.lower() != ".msh":
-        return "expected a Gmsh .msh file; make one with gmsh -2 or gmsh -3"
+    if path.suffix != ".msh":
+        return "expected a Gmsh .msh file, named in lower case; make one with gmsh -2 or gmsh -3"
     try:
         plex = PETSc.DMPlex().createFromFile(str(path), comm=COMM_SELF)
     except PETSc.Error:
