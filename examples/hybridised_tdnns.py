@@ -34,11 +34,14 @@ from firedrake import (
     sym,
 )
 from firedrake.functionspaceimpl import WithGeometry
+from firedrake.slate.slate import TensorBase
 from petsctools import OptionsManager
 from tdnns import Problem
 
 Options = dict[str, object]
 PREFIX = "tdnns_"
+#: Above this λ/μ the solution is refined, until the corrections are this small.
+STIFF, ACCURACY, MAX_REFINEMENTS = 20, 1e-10, 30
 
 DIRECT: Options = {
     "ksp_type": "preonly",
@@ -76,11 +79,8 @@ def solve_hybridised(problem: Problem, options: Options) -> tuple[Function, Func
     w = Function(W)
     bcs = [DirichletBC(W.sub(i), 0, problem.clamped) for i in range(2)]
     load = assemble(problem.load(*TestFunctions(W)), bcs=bcs)
-    stress_of_w = -A.inv * (B * AssembledVector(w))
-    if problem.displacement is not None:
-        for i, space in enumerate((V, M)):
-            DirichletBC(W.sub(i), problem.scaled_boundary_data(space), problem.clamped).apply(w)
-        load += assemble(B.T * stress_of_w, bcs=bcs)
+    for i, space in enumerate((V, M)):
+        DirichletBC(W.sub(i), problem.scaled_boundary_data(space), problem.clamped).apply(w)
     condensed = assemble(B.T * (A.inv * B), bcs=bcs, mat_type="aij")
 
     ksp = PETSc.KSP().create(mesh.comm)
@@ -90,15 +90,42 @@ def solve_hybridised(problem: Problem, options: Options) -> tuple[Function, Func
         _add_coarse_level(ksp.pc, problem, W, bcs)
     manager, correction = OptionsManager(options, PREFIX), Function(W)
     manager.set_from_options(ksp)
-    with manager.inserted_options(), load.dat.vec_ro as b, correction.dat.vec_wo as x:
-        ksp.solve(b, x)
-    if not ksp.is_converged:
-        raise ConvergenceError(
-            f"The condensed solve stopped after {ksp.its} iterations with PETSc's reason "
-            f"{ksp.reason}. Nearly incompressible materials need a direct solver."
-        )
-    w += correction
-    return assemble(stress_of_w), Function(V).assign(w.subfunctions[0] / problem.mu), ksp.its
+
+    def solve_for_correction(current_stress: TensorBase) -> int:
+        residual = assemble(B.T * current_stress, bcs=bcs)
+        residual += load
+        with manager.inserted_options(), residual.dat.vec_ro as b, correction.dat.vec_wo as x:
+            ksp.solve(b, x)
+        if not ksp.is_converged:
+            raise ConvergenceError(
+                f"The condensed solve stopped after {ksp.its} iterations with PETSc's reason "
+                f"{ksp.reason}. Nearly incompressible materials need the conforming solver."
+            )
+        w.assign(w + correction)
+        return ksp.its
+
+    stress_of_w = -A.inv * (B * AssembledVector(w))
+    iterations = solve_for_correction(stress_of_w)
+    stress = assemble(stress_of_w)
+
+    # Condensing loses digits like (λ/μ)². Residuals of the uncondensed system win them back.
+    refinements, sigma = 0, AssembledVector(stress)
+    ksp.setTolerances(rtol=1e-3)
+    while problem.lam > STIFF * problem.mu and _size(correction) > ACCURACY * _size(w):
+        if (refinements := refinements + 1) > MAX_REFINEMENTS:
+            raise ConvergenceError(
+                "This material is too incompressible: use the conforming solver."
+            )
+        misfit = AssembledVector(assemble(A * sigma + B * AssembledVector(w)))
+        stress -= assemble(A.inv * misfit)
+        iterations += solve_for_correction(sigma)
+        stress -= assemble(A.inv * (B * AssembledVector(correction)))
+    return stress, Function(V).assign(w.subfunctions[0] / problem.mu), iterations
+
+
+def _size(field: Function) -> float:
+    with field.dat.vec_ro as vector:
+        return vector.norm()
 
 
 def _add_coarse_level(pc: PETSc.PC, problem: Problem, W: WithGeometry, bcs: list) -> None:

@@ -85,6 +85,17 @@ def test_hybridised_solvers_give_the_conforming_answer(dim):
     assert_hybrid_equals_conforming(elasticity.known_solution(perturbed_grid(dim, 3), 2, 3, 5)[0])
 
 
+def test_hybridised_solver_keeps_its_digits_for_rubber():
+    mesh = perturbed_grid(2, 16)
+    problem = elasticity.known_solution(mesh, 2, 1, 5e5)[0]
+    for ours, expected in zip(
+        solve_hybridised(problem, DIRECT), solve_conforming(problem), strict=False
+    ):
+        assert distance(ours, expected) < 1e-8 * distance(expected, 0 * expected)
+    with pytest.raises(fd.ConvergenceError, match="conforming solver"):
+        solve_hybridised(elasticity.known_solution(mesh, 2, 1, 1e12)[0], DIRECT)
+
+
 def test_iterations_grow_slowly():
     problems = [elasticity.known_solution(perturbed_grid(3, n), 2, 1, 1.5)[0] for n in (3, 6)]
     coarse, fine = (solve_hybridised(problem, ITERATIVE)[2] for problem in problems)
