@@ -7,7 +7,7 @@ from math import comb
 import numpy as np
 
 from fiat_doubleforms.algebra import DoubleForm
-from fiat_doubleforms.cells import Array, quadrature
+from fiat_doubleforms.cells import Array, barycentric_gradients, quadrature
 from fiat_doubleforms.extension import geometric_basis
 from fiat_doubleforms.multiindex import MultiIndex, exponents_of_degree, increasing
 from fiat_doubleforms.polynomials import monomials, orthonormal_polynomials
@@ -27,7 +27,7 @@ def expand(forms: Sequence[DoubleForm], degree: int) -> Array:
     for position, form in enumerate(forms):
         for (exponents, i, j), c in form.terms.items():
             array[position, monomial[exponents], left[i], right[j]] = c
-    edges = np.eye(dim)[1:] - np.eye(dim)[0]
+    edges = barycentric_gradients(dim - 1).T
     points, weights = quadrature(dim - 1, 2 * degree)
     projector = (orthonormal_polynomials(degree, points) * weights) @ monomials(labels[0], points).T
     return np.einsum("ka,faij->fkij", projector, transform(edges, array, p, q), optimize=True)

@@ -48,6 +48,14 @@ def star(dim: int, indices: MultiIndex) -> tuple[int, MultiIndex]:
     return wedge(indices, complement)[0], complement
 
 
+def star_signs(dim: int, length: int) -> list[int]:
+    """Return the sign of `star` on each of ``increasing(dim, length)``.
+
+    The complement of each has the mirrored place in the lexicographic order.
+    """
+    return [star(dim, indices)[0] for indices in increasing(dim, length)]
+
+
 def shifted(exponents: MultiIndex, axis: int, step: int) -> MultiIndex:
     """Return the exponents with `step` added at `axis`."""
     return (*exponents[:axis], exponents[axis] + step, *exponents[axis + 1 :])

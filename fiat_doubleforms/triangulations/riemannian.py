@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fiat_doubleforms.cells import Array, Indices
-from fiat_doubleforms.multiindex import increasing, star
+from fiat_doubleforms.multiindex import increasing, star_signs
 from fiat_doubleforms.proxies import Proxy, transform
 
 
@@ -36,8 +36,7 @@ def riemann_components(metric: Array, gradient: Array, hessian: Array) -> Array:
 
 def complement(components: Array, dim: int, k: int) -> Array:
     """Return the Euclidean double Hodge star of (k, k)-forms."""
-    signs = np.array([star(dim, indices)[0] for indices in increasing(dim, k)])
-    # Taking complements reverses the lexicographic order.
+    signs = star_signs(dim, k)
     return (components * np.outer(signs, signs))[..., ::-1, ::-1]
 
 

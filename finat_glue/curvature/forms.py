@@ -14,7 +14,7 @@ from firedrake import MeshGeometry
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from fiat_doubleforms.multiindex import increasing, star
+from fiat_doubleforms.multiindex import increasing, star_signs
 from finat_glue.curvature.faces import Faces
 from finat_glue.curvature.metric import (
     integration_degree,
@@ -71,10 +71,9 @@ def incompatibility_form(
     """
     strain, test, mesh = _checked(strain, test)
     identity = ufl.Identity(mesh.geometric_dimension)
-    degree = max(
-        integration_degree(identity, mesh, polynomial_degree(test), quadrature_degree),
-        (polynomial_degree(strain) + polynomial_degree(test)) * (quadrature_degree is None),
-    )
+    degree = integration_degree(identity, mesh, polynomial_degree(test), quadrature_degree)
+    if quadrature_degree is None:
+        degree = max(degree, polynomial_degree(strain) + polynomial_degree(test))
     step = ufl.variable(ufl.Constant(mesh))
     return sum(
         faces.integral(
@@ -99,8 +98,7 @@ def _densities(g: Expr, test: Expr, mesh: MeshGeometry) -> Iterator[tuple[Faces,
         faces = Faces(mesh, dim - 2 + k)
         trace = _restricted(test, faces.tangents) if test.ufl_shape else [[test]]
         components = curvature(faces)
-        # The complement of a multi-index has the mirrored place in the lexicographic order.
-        signs = [star(faces.dim, indices)[0] for indices in increasing(faces.dim, k)]
+        signs = star_signs(faces.dim, k)
         wedge = sum(
             signs[a] * signs[b] * components[a][b] * trace[-1 - a][-1 - b]
             for a, b in product(range(len(signs)), repeat=2)
