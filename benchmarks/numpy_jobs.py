@@ -5,7 +5,7 @@ import numpy as np
 from jobs import peak_gigabytes, seconds
 
 from fiat_doubleforms import DoubleFormElement, GlobalSpace, kuhn_grid, simplex
-from fiat_doubleforms.cells import quadrature
+from fiat_doubleforms.elements.cells import quadrature
 
 SPACES = {"Regge": (1, 1, 0), "HHJ": (2, 2, 0)}
 

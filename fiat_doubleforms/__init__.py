@@ -4,11 +4,12 @@ After Yakov Berchenko-Kogan and Evan S. Gawlik, "Finite element spaces of double
 The names listed here are the public interface; the modules behind them may change.
 """
 
-from fiat_doubleforms.algebra import DoubleForm
-from fiat_doubleforms.cells import simplex
-from fiat_doubleforms.dimensions import interior_dimension, space_dimension, summands
-from fiat_doubleforms.element import DoubleFormElement
-from fiat_doubleforms.extension import extend, geometric_basis, local_extension
+from fiat_doubleforms.algebra.dimensions import interior_dimension, space_dimension, summands
+from fiat_doubleforms.algebra.double_form import DoubleForm
+from fiat_doubleforms.algebra.extension import extend, geometric_basis, local_extension
+from fiat_doubleforms.algebra.vanishing_trace import vanishing_trace_basis
+from fiat_doubleforms.elements.cells import simplex
+from fiat_doubleforms.elements.element import DoubleFormElement
 from fiat_doubleforms.triangulations.curvature import curvature_functional, lift_curvature
 from fiat_doubleforms.triangulations.global_space import GlobalSpace
 from fiat_doubleforms.triangulations.grids import (
@@ -18,7 +19,6 @@ from fiat_doubleforms.triangulations.grids import (
 )
 from fiat_doubleforms.triangulations.riemannian import double_hodge_star, ricci_tensor
 from fiat_doubleforms.triangulations.triangulation import Triangulation
-from fiat_doubleforms.vanishing_trace import vanishing_trace_basis
 
 __all__ = [
     "DoubleForm",

@@ -4,9 +4,10 @@ import argparse
 from collections.abc import Iterator, Sequence
 from itertools import product
 
-from fiat_doubleforms.dimensions import interior_dimension, space_dimension, summands
-from fiat_doubleforms.extension import geometric_basis
-from fiat_doubleforms.specification import MAX_DEGREE, MAX_DIMENSION, Specification, require_space
+from fiat_doubleforms.algebra.dimensions import interior_dimension, space_dimension, summands
+from fiat_doubleforms.algebra.existence import require_space
+from fiat_doubleforms.algebra.extension import geometric_basis
+from fiat_doubleforms.elements.specification import MAX_DEGREE, MAX_DIMENSION, Specification
 
 #: By (dimension, p, q, m), for the spaces that are not ordinary differential forms.
 CLASSICAL_NAMES = {

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.sparse import csr_array
 
-from fiat_doubleforms.cells import Array, Indices
+from fiat_doubleforms.elements.cells import Array, Indices
 
 #: Numbers in the largest array of a batch.
 BATCH_SIZE = 2**20

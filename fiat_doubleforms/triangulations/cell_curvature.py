@@ -7,11 +7,11 @@ multiple of the face's squared volume form, so dividing by one volume form leave
 
 import numpy as np
 
-from fiat_doubleforms.cells import Array, Indices, barycentric_gradients, face_quadrature
-from fiat_doubleforms.multiindex import MultiIndex
-from fiat_doubleforms.polynomials import orthonormal_derivatives, orthonormal_polynomials
-from fiat_doubleforms.proxies import compound, transform
-from fiat_doubleforms.triangulations.global_space import GlobalSpace
+from fiat_doubleforms.algebra.multiindex import MultiIndex
+from fiat_doubleforms.elements.cells import Array, Indices, barycentric_gradients, face_quadrature
+from fiat_doubleforms.elements.polynomials import orthonormal_derivatives, orthonormal_polynomials
+from fiat_doubleforms.elements.proxies import compound, transform
+from fiat_doubleforms.triangulations.global_space import GlobalSpace, basis_of
 from fiat_doubleforms.triangulations.riemannian import christoffel, complement, riemann_components
 
 
@@ -43,7 +43,7 @@ class FaceIntegral:
         density = complement(curvature, len(self.edges), len(derivatives)) / volume[..., None, None]
         moments = np.einsum("kx,cxij->ckij", self.tests, density, optimize=True)
         test = self.test_space
-        return test._test(transform(self.edges.T, moments, test.p, test.q))
+        return basis_of(test).test(transform(self.edges.T, moments, test.p, test.q))
 
     def _second_fundamental_form(self, g: Array, gradient: Array) -> Array:
         raised = np.linalg.inv(g) @ self.normals[0]
@@ -61,7 +61,7 @@ class MetricMass:
 
     def __init__(self, metric_space: GlobalSpace, test_space: GlobalSpace, degree: int) -> None:
         dim = metric_space.triangulation.dim
-        self.metric_space, self.basis = metric_space, test_space._basis
+        self.metric_space, self.basis = metric_space, basis_of(test_space).local
         points, weights, _ = face_quadrature(dim, tuple(range(dim + 1)), degree)
         self.tables = orthonormal_derivatives(metric_space.degree, points, 0)
         tests = orthonormal_polynomials(test_space.degree, points)
@@ -89,7 +89,7 @@ class MetricMass:
 
 def _jets(space: GlobalSpace, metric: Array, cells: Indices, tables: list[Array]) -> list[Array]:
     """Return the metric and its derivatives, with axes (cell, point, *derivatives, i, j)."""
-    expansions = space._expansions(metric, cells)
+    expansions = basis_of(space).expansions(metric, cells)
     flat = expansions.reshape(*expansions.shape[:2], -1)
     jets: list[Array] = [
         (table.reshape(-1, flat.shape[1]) @ flat).reshape(

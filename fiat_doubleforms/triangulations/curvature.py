@@ -5,13 +5,14 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fiat_doubleforms.cells import Array, simplex
-from fiat_doubleforms.curvature_quadrature import curvature_quadrature_degree
-from fiat_doubleforms.dimensions import as_summands
+from fiat_doubleforms.algebra.dimensions import as_summands
+from fiat_doubleforms.elements.cells import Array, simplex
 from fiat_doubleforms.triangulations.assembly import add_vectors, sum_matrices
 from fiat_doubleforms.triangulations.cell_curvature import FaceIntegral, MetricMass
-from fiat_doubleforms.triangulations.global_space import GlobalSpace
+from fiat_doubleforms.triangulations.curvature_quadrature import curvature_quadrature_degree
+from fiat_doubleforms.triangulations.global_space import GlobalSpace, basis_of
 from fiat_doubleforms.triangulations.mass_solver import solve_mass
+from fiat_doubleforms.triangulations.triangulation import parts_of
 
 
 def curvature_functional(
@@ -68,10 +69,10 @@ def lift_curvature(
     if boundary_values is not None and boundary_metric is not None:
         raise ValueError("Give either boundary_values or boundary_metric, not both.")
     degree = _checked_degree(metric_space, test_space, quadrature_degree)
-    known, free = np.zeros(test_space.dim), dict(test_space._face_dofs)
+    known, free = np.zeros(test_space.dim), dict(basis_of(test_space).face_dofs)
     if boundary_values is not None:
         fixed = test_space.boundary_dofs
-        known[fixed] = test_space._checked(boundary_values)[fixed]
+        known[fixed] = basis_of(test_space).checked(boundary_values)[fixed]
         if not np.isfinite(known).all():
             raise ValueError("boundary_values must be finite on the boundary.")
         free = {d: dofs[~test_space.triangulation.boundary_faces(d)] for d, dofs in free.items()}
@@ -81,7 +82,7 @@ def lift_curvature(
         load -= _functional(*boundary_metric, test_space, exact_degree, boundary_only=True)
     local_mass = MetricMass(metric_space, test_space, max(degree, 2 * test_space.degree))
     mass = sum_matrices(
-        partial(local_mass, metric_space._checked(metric)),
+        partial(local_mass, basis_of(metric_space).checked(metric)),
         test_space.cell_dofs,
         local_mass.size_per_cell,
     )
@@ -95,12 +96,12 @@ def _functional(
     degree: int,
     boundary_only: bool,
 ) -> Array:
-    mesh, coefficients = metric_space.triangulation, metric_space._checked(metric)
-    total = np.zeros(test_space.dim)
+    mesh, coefficients = metric_space.triangulation, basis_of(metric_space).checked(metric)
+    total, (connectivity, _) = np.zeros(test_space.dim), parts_of(mesh)
     # A piecewise constant metric has flat cells and facets.
     for dim in range(mesh.dim - 2, mesh.dim + 1 if metric_space.degree else mesh.dim - 1):
-        on_boundary = mesh.boundary_faces(dim)[mesh._cell_faces(dim)]
-        flat_angles = np.where(on_boundary, np.pi, 2 * np.pi) / mesh._valence(dim)
+        on_boundary = mesh.boundary_faces(dim)[connectivity.cell_faces(dim)]
+        flat_angles = np.where(on_boundary, np.pi, 2 * np.pi) / connectivity.valence(dim)
         for number, face in simplex(mesh.dim).get_topology()[dim].items():
             integral = FaceIntegral(metric_space, test_space, face, degree)
             cells = np.flatnonzero(on_boundary[:, number] | (not boundary_only))

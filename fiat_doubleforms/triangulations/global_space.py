@@ -7,14 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from fiat_doubleforms.arguments import natural
-from fiat_doubleforms.cells import Array, Indices, quadrature, simplex
-from fiat_doubleforms.element import DoubleFormElement
-from fiat_doubleforms.polynomials import orthonormal_polynomials
-from fiat_doubleforms.proxies import Proxy, compound
+from fiat_doubleforms.algebra.arguments import natural
+from fiat_doubleforms.elements.cells import Array, Indices, quadrature, simplex
+from fiat_doubleforms.elements.element import DoubleFormElement
+from fiat_doubleforms.elements.polynomials import orthonormal_polynomials
+from fiat_doubleforms.elements.proxies import Proxy, compound
 from fiat_doubleforms.triangulations.assembly import add_vectors, batches, sum_matrices
+from fiat_doubleforms.triangulations.global_basis import GlobalBasis
 from fiat_doubleforms.triangulations.mass_solver import solve_mass
-from fiat_doubleforms.triangulations.triangulation import Triangulation
+from fiat_doubleforms.triangulations.triangulation import Triangulation, parts_of
 
 #: ``f(points)``, or ``f(points, cells)`` where a method is called with ``cellwise=True``.
 Field = Callable[..., ArrayLike]
@@ -59,24 +60,11 @@ class GlobalSpace:
         self.degree, self.p, self.q, self.m = degree, p, q, m
         self._proxy, self._reference_proxy = Proxy(mesh.ambient_dim, p, q), Proxy(mesh.dim, p, q)
         self.value_shape = self._proxy.shape
-        #: With axes (basis function, orthonormal polynomial, left component, right component).
-        self._basis = self._reference_proxy.to_components(
-            np.moveaxis(self.element.get_coeffs(), -1, 1)
-        )
-
-        self.dim = 0
-        self.cell_dofs = np.empty((len(mesh.cells), len(self._basis)), dtype=np.intp)
-        self._face_dofs: dict[int, Indices] = {}
-        for dim, local in self.element.entity_dofs().items():
-            if local[0]:
-                shape = len(mesh.faces(dim)), len(local[0])
-                self._face_dofs[dim] = self.dim + np.arange(prod(shape)).reshape(shape)
-                self.cell_dofs[:, list(local.values())] = self._face_dofs[dim][
-                    mesh._cell_faces(dim)
-                ]
-                self.dim += prod(shape)
+        connectivity, self._geometry = parts_of(mesh)
+        self._basis = GlobalBasis(connectivity, self.element, self._reference_proxy)
+        self.dim, self.cell_dofs = self._basis.size, self._basis.cell_dofs
         self.boundary_dofs = np.concatenate(
-            [dofs[mesh.boundary_faces(dim)].ravel() for dim, dofs in self._face_dofs.items()]
+            [dofs[mesh.boundary_faces(dim)].ravel() for dim, dofs in self._basis.face_dofs.items()]
         )
 
     def interpolate(self, f: Field, *, cellwise: bool = False) -> Array:
@@ -85,7 +73,7 @@ class GlobalSpace:
         coefficients = np.zeros(self.dim)
         for cells in batches(len(mesh.cells), len(dual.points) * prod(self.value_shape)):
             values = self._transform(
-                mesh._edge_vectors(cells), self._sample(f, cellwise, cells, dual.points)
+                self._geometry.edge_vectors(cells), self._sample(f, cellwise, cells, dual.points)
             )
             coefficients[self.cell_dofs[cells]] = dual.apply(
                 self._reference_proxy.from_components(values)
@@ -94,7 +82,7 @@ class GlobalSpace:
 
     def evaluate(self, coefficients: ArrayLike, cell: ArrayLike, points: ArrayLike) -> Array:
         """Return the values at points in the closure of a cell; `cell` may list one per point."""
-        mesh, coefficients = self.triangulation, self._checked(coefficients)
+        mesh, coefficients = self.triangulation, self._basis.checked(coefficients)
         points, cells = np.asarray(points, dtype=float), np.asarray(cell)
         if points.ndim != 2 or points.shape[1] != mesh.ambient_dim:
             raise ValueError(
@@ -110,9 +98,9 @@ class GlobalSpace:
             )
         cells = np.broadcast_to(cells, len(points))
         values = np.zeros((len(points), *self._proxy.component_shape))
-        for chosen in batches(len(points), self._basis.shape[1] * prod(self.value_shape)):
+        for chosen in batches(len(points), self._basis.local.shape[1] * prod(self.value_shape)):
             distinct, position = np.unique(cells[chosen], return_inverse=True)
-            reference = mesh._to_reference(cells[chosen], points[chosen])
+            reference = self._geometry.to_reference(cells[chosen], points[chosen])
             expansions = self._physical_expansions(coefficients, distinct)[position]
             table = orthonormal_polynomials(self.degree, reference)
             values[chosen] = np.einsum("kx,xkij->xij", table, expansions)
@@ -120,7 +108,7 @@ class GlobalSpace:
 
     def mass_matrix(self) -> csr_array:
         """Return the L² inner products of the basis, which sum over the entries of the values."""
-        size = len(self._basis) * self._basis.shape[1] * prod(self.value_shape)
+        size = len(self._basis.local) * self._basis.local.shape[1] * prod(self.value_shape)
         return sum_matrices(self._local_mass, self.cell_dofs, size)
 
     def project(
@@ -135,12 +123,12 @@ class GlobalSpace:
             moments = np.einsum(
                 "kx,cxij->ckij", table, self._sample(f, cellwise, cells, points), optimize=True
             )
-            moments = self._transform(mesh._gradients(cells).swapaxes(1, 2), moments)
-            return mesh._volumes(cells)[:, None] * self._test(moments)
+            moments = self._transform(self._geometry.gradients(cells).swapaxes(1, 2), moments)
+            return self._geometry.volumes(cells)[:, None] * self._basis.test(moments)
 
         load, size = np.zeros(self.dim), len(points) * prod(self.value_shape)
         add_vectors(load, local_load, np.arange(len(mesh.cells)), self.cell_dofs, size)
-        return solve_mass(self.mass_matrix(), load, list(self._face_dofs.values()))
+        return solve_mass(self.mass_matrix(), load, list(self._basis.face_dofs.values()))
 
     def l2_error(
         self,
@@ -151,7 +139,7 @@ class GlobalSpace:
         quadrature_degree: int | None = None,
     ) -> float:
         """Return the L² distance from a member of the space to `f`."""
-        mesh, coefficients = self.triangulation, self._checked(coefficients)
+        mesh, coefficients = self.triangulation, self._basis.checked(coefficients)
         points, weights = self._quadrature(quadrature_degree)
         table = orthonormal_polynomials(self.degree, points)
         total = 0.0
@@ -159,15 +147,14 @@ class GlobalSpace:
             expansions = self._physical_expansions(coefficients, cells)
             values = np.einsum("kx,ckij->cxij", table, expansions, optimize=True)
             error = values - self._sample(f, cellwise, cells, points)
-            total += mesh._volumes(cells) @ (error**2).sum(axis=(2, 3)) @ weights
+            total += self._geometry.volumes(cells) @ (error**2).sum(axis=(2, 3)) @ weights
         return float(np.sqrt(total))
 
     def _local_mass(self, cells: Indices) -> Array:
-        mesh = self.triangulation
-        basis = self._basis.reshape(1, -1, *self._basis.shape[2:])
-        mapped = self._transform(mesh._gradients(cells), basis)
-        mapped = mapped.reshape(len(cells), len(self._basis), -1)
-        return mesh._volumes(cells)[:, None, None] * (mapped @ mapped.swapaxes(1, 2))
+        basis = self._basis.local.reshape(1, -1, *self._basis.local.shape[2:])
+        mapped = self._transform(self._geometry.gradients(cells), basis)
+        mapped = mapped.reshape(len(cells), len(self._basis.local), -1)
+        return self._geometry.volumes(cells)[:, None, None] * (mapped @ mapped.swapaxes(1, 2))
 
     def _transform(self, matrices: Array, forms: Array) -> Array:
         """Apply each cell's matrix to all slots of `forms`: (cell, form, left, right)."""
@@ -178,17 +165,9 @@ class GlobalSpace:
         result = flat @ both.reshape(len(both), flat.shape[-1], -1)
         return result.reshape(*result.shape[:2], *both.shape[3:])
 
-    def _expansions(self, coefficients: Array, cells: Indices) -> Array:
-        """Return a member on the reference cell, with axes (cell, polynomial, left, right)."""
-        return np.tensordot(coefficients[self.cell_dofs[cells]], self._basis, axes=1)
-
     def _physical_expansions(self, coefficients: Array, cells: Indices) -> Array:
-        gradients = self.triangulation._gradients(cells)
-        return self._transform(gradients, self._expansions(coefficients, cells))
-
-    def _test(self, moments: Array) -> Array:
-        """Return the local vectors of functionals that are given by their polynomial moments."""
-        return np.tensordot(moments, self._basis, axes=([1, 2, 3], [1, 2, 3]))
+        gradients = self._geometry.gradients(cells)
+        return self._transform(gradients, self._basis.expansions(coefficients, cells))
 
     def _quadrature(self, degree: int | None) -> tuple[Array, Array]:
         degree = 2 * self.degree + 4 if degree is None else natural("quadrature_degree", degree)
@@ -197,7 +176,7 @@ class GlobalSpace:
     def _sample(self, f: Field, cellwise: bool, cells: Indices, reference: Array) -> Array:
         """Return the components of `f`, with axes (cell, point, left, right)."""
         mesh = self.triangulation
-        points = mesh._to_physical(cells, reference).reshape(-1, mesh.ambient_dim)
+        points = self._geometry.to_physical(cells, reference).reshape(-1, mesh.ambient_dim)
         owners = np.repeat(cells, len(reference))
         values = np.asarray(f(points, owners) if cellwise else f(points))
         shape = (len(points), *self.value_shape)
@@ -212,11 +191,7 @@ class GlobalSpace:
             )
         return self._proxy.to_components(values.reshape(len(cells), -1, *self.value_shape))
 
-    def _checked(self, coefficients: ArrayLike) -> Array:
-        array = np.asarray(coefficients)
-        if array.shape != (self.dim,) or np.iscomplexobj(array):
-            raise ValueError(
-                f"This space takes {self.dim} real coefficients, "
-                f"not {array.dtype} of shape {array.shape}."
-            )
-        return array.astype(float, copy=False)
+
+def basis_of(space: GlobalSpace) -> GlobalBasis:
+    """Return what the other modules need of a space. A method would be public."""
+    return space._basis  # noqa: SLF001

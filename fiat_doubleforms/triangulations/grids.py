@@ -7,7 +7,7 @@ from math import factorial, prod
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fiat_doubleforms.arguments import natural
+from fiat_doubleforms.algebra.arguments import natural
 from fiat_doubleforms.triangulations.triangulation import Triangulation
 
 MAX_CELLS = 10**7

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, cg
 
-from fiat_doubleforms.cells import Array, Indices
+from fiat_doubleforms.elements.cells import Array, Indices
 
 RELATIVE_RESIDUAL = 1e-13
 MAX_ITERATIONS = 20000

@@ -8,9 +8,9 @@ from math import comb
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fiat_doubleforms.cells import Array, Indices
-from fiat_doubleforms.multiindex import increasing, star_signs
-from fiat_doubleforms.proxies import Proxy, transform
+from fiat_doubleforms.algebra.multiindex import increasing, star_signs
+from fiat_doubleforms.elements.cells import Array, Indices
+from fiat_doubleforms.elements.proxies import Proxy, transform
 
 
 def christoffel(gradient: Array) -> Array:

@@ -1,20 +1,18 @@
 """Simplicial meshes of any dimension."""
 
 from collections.abc import Callable
-from functools import cached_property
-from math import factorial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fiat_doubleforms.arguments import natural
-from fiat_doubleforms.cells import Array, Indices, barycentric, quadrature, simplex
+from fiat_doubleforms.algebra.arguments import natural
+from fiat_doubleforms.elements.cells import Array, Indices, quadrature
 from fiat_doubleforms.triangulations.assembly import batches
+from fiat_doubleforms.triangulations.connectivity import Connectivity
+from fiat_doubleforms.triangulations.geometry import Geometry
 
 #: A cell is degenerate if its least extent is below this part of its greatest.
 FLATNESS = 1e-12
-#: How far outside a cell, relative to its size, a point still counts as inside.
-TOLERANCE = 1e-7
 
 
 class Triangulation:
@@ -63,30 +61,26 @@ class Triangulation:
         self._refuse(out_of_range, f"names a point outside 0 to {len(self.points) - 1}")
         self._refuse(~np.isfinite(self.points[self.cells]), "has a NaN or infinite coordinate")
         # With sorted vertices, all cells around a face see its vertices in the same order.
-        self._corners = np.take_along_axis(self.cells, np.argsort(labels[self.cells]), axis=1)
-        self._vertices = labels[self._corners]
-        self._refuse(np.diff(self._vertices) == 0, "repeats a vertex")
-        self._topology = simplex(self.dim).get_topology()
-        self._numberings: dict[int, tuple[Indices, Indices]] = {}
-        self._refuse(self._valence(self.dim) > 1, "occurs more than once")
-        extents = np.linalg.svd(self._edge_vectors(np.arange(len(self.cells))), compute_uv=False)
+        corners = np.take_along_axis(self.cells, np.argsort(labels[self.cells]), axis=1)
+        self._refuse(np.diff(labels[corners]) == 0, "repeats a vertex")
+        self._connectivity = Connectivity(labels[corners])
+        self._geometry = Geometry(self.points, corners)
+        self._refuse(self._connectivity.valence(self.dim) > 1, "occurs more than once")
+        edges = self._geometry.edge_vectors(np.arange(len(self.cells)))
+        extents = np.linalg.svd(edges, compute_uv=False)
         self._refuse(extents[:, -1] <= FLATNESS * extents[:, 0], "is degenerate: it has no volume")
         self._refuse(
-            self._valence(self.dim - 1) > 2,
+            self._connectivity.valence(self.dim - 1) > 2,
             "has a facet in more than two cells, so the mesh is not a manifold",
         )
 
     def faces(self, dim: int) -> Indices:
         """Return the faces of a dimension as rows of increasing vertices, sorted."""
-        return self._numbering(dim)[0]
+        return self._connectivity.faces(dim)
 
     def boundary_faces(self, dim: int) -> NDArray[np.bool_]:
         """Return, for each row of ``faces(dim)``, whether that face lies on the boundary."""
-        mask = np.zeros(len(self.faces(dim)), dtype=bool)
-        for facet, vertices in self._topology[self.dim - 1].items():
-            within = [i for i, face in self._topology[dim].items() if {*face} <= {*vertices}]
-            mask[self._cell_faces(dim)[np.ix_(self._exterior[:, facet], within)]] = True
-        return mask
+        return self._connectivity.boundary_faces(dim)
 
     def integrate(self, f: Callable[[Array, Indices], Array], quadrature_degree: int) -> Array:
         """Integrate ``f(points, cells)``, where ``cells[i]`` holds ``points[i]``."""
@@ -94,61 +88,12 @@ class Triangulation:
         parts = []
         # The size of the values is unknown; this leaves room for a 4-tensor at each point.
         for cells in batches(len(self.cells), len(weights) * self.ambient_dim**4):
-            points = self._to_physical(cells, reference).reshape(-1, self.ambient_dim)
+            points = self._geometry.to_physical(cells, reference).reshape(-1, self.ambient_dim)
             values = f(points, np.repeat(cells, len(weights)))
-            parts.append(np.tensordot(np.outer(self._volumes(cells), weights).ravel(), values, 1))
+            parts.append(
+                np.tensordot(np.outer(self._geometry.volumes(cells), weights).ravel(), values, 1)
+            )
         return np.sum(parts, axis=0)
-
-    @cached_property
-    def _exterior(self) -> NDArray[np.bool_]:
-        return self._valence(self.dim - 1) == 1
-
-    def _numbering(self, dim: int) -> tuple[Indices, Indices]:
-        if dim not in self._topology:
-            raise ValueError(f"Faces have dimensions 0 to {self.dim}, not {dim}.")
-        if dim not in self._numberings:
-            local = self._vertices[:, list(self._topology[dim].values())]
-            faces, numbers = np.unique(local.reshape(-1, dim + 1), axis=0, return_inverse=True)
-            faces.flags.writeable = False
-            self._numberings[dim] = faces, numbers.reshape(local.shape[:2])
-        return self._numberings[dim]
-
-    def _cell_faces(self, dim: int) -> Indices:
-        """Return the numbers of each cell's faces, in the order of the reference cell."""
-        return self._numbering(dim)[1]
-
-    def _valence(self, dim: int) -> Indices:
-        """Return the number of cells around each face of each cell."""
-        numbers = self._cell_faces(dim)
-        return np.bincount(numbers.ravel())[numbers]
-
-    def _edge_vectors(self, cells: Indices) -> Array:
-        """Return the transposed Jacobians: as rows, the edges from the first vertex."""
-        corners = self.points[self._corners[cells]]
-        return corners[:, 1:] - corners[:, :1]
-
-    def _gradients(self, cells: Indices) -> Array:
-        """Return, as columns, the gradients of the reference coordinates."""
-        return np.linalg.pinv(self._edge_vectors(cells))
-
-    def _volumes(self, cells: Indices) -> Array:
-        extents = np.linalg.svd(self._edge_vectors(cells), compute_uv=False)
-        return extents.prod(axis=1) / factorial(self.dim)
-
-    def _to_physical(self, cells: Indices, reference: Array) -> Array:
-        return barycentric(reference) @ self.points[self._corners[cells]]
-
-    def _to_reference(self, cells: Indices, points: Array) -> Array:
-        """Map each point to the reference cell from its own cell, which must contain it."""
-        distinct, position = np.unique(cells, return_inverse=True)
-        offsets = (points - self.points[self._corners[cells, 0]])[:, None]
-        reference = offsets @ self._gradients(distinct)[position]
-        edges = self._edge_vectors(distinct)[position]
-        off_plane = abs(reference @ edges - offsets).max(axis=(1, 2)) / abs(edges).max(axis=(1, 2))
-        distance = np.maximum(-barycentric(reference[:, 0]).min(axis=1), off_plane)
-        for i in np.flatnonzero(~(distance <= TOLERANCE))[:1]:
-            raise ValueError(f"The point {points[i].tolist()} is not in cell {cells[i]}.")
-        return reference[:, 0]
 
     def _refuse(self, faults: NDArray[np.bool_], problem: str) -> None:
         faulty = np.flatnonzero(faults.reshape(len(self.cells), -1).any(axis=1))
@@ -158,6 +103,11 @@ class Triangulation:
                 f"Bad mesh: cell {faulty[0]}, {self.cells[faulty[0]].tolist()}, {problem}."
                 + (f" So does {others}{', ...' * (len(faulty) > 4)}." if others else "")
             )
+
+
+def parts_of(mesh: Triangulation) -> tuple[Connectivity, Geometry]:
+    """Return what the other modules need of a triangulation. Methods would be public."""
+    return mesh._connectivity, mesh._geometry  # noqa: SLF001
 
 
 def _integers(name: str, values: ArrayLike) -> Indices:

@@ -14,8 +14,7 @@ from firedrake import MeshGeometry
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from fiat_doubleforms.multiindex import increasing, star_signs
-from finat_glue.curvature.faces import Faces
+from fiat_doubleforms.algebra.multiindex import increasing, star_signs
 from finat_glue.curvature.metric import (
     integration_degree,
     mesh_of,
@@ -25,6 +24,7 @@ from finat_glue.curvature.metric import (
     require_positive,
     require_trace_continuity,
 )
+from finat_glue.integration.faces import Faces
 
 
 def curvature_form(g: Expr, test: Expr, *, quadrature_degree: int | None = None) -> ufl.Form:

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from fiat_doubleforms import simplex
-from fiat_doubleforms.cells import Array
-from finat_glue.curvature.faces import Faces
+from fiat_doubleforms.elements.cells import Array
 from finat_glue.curvature.metric import (
     cell_vertices,
     check_metric,
@@ -19,7 +18,8 @@ from finat_glue.curvature.metric import (
     mesh_of,
     pull_back,
 )
-from finat_glue.spaces import DoubleFormSpace
+from finat_glue.elements.spaces import DoubleFormSpace
+from finat_glue.integration.faces import Faces
 
 
 def edge_endpoints(mesh: MeshGeometry) -> Array:

@@ -8,7 +8,6 @@ from firedrake import DirichletBC, Function, TestFunction, TrialFunction, assemb
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
-from finat_glue.curvature.faces import Faces
 from finat_glue.curvature.forms import boundary_curvature_form, curvature_form
 from finat_glue.curvature.metric import (
     integration_degree,
@@ -17,6 +16,7 @@ from finat_glue.curvature.metric import (
     polynomial_degree,
     pull_back,
 )
+from finat_glue.integration.faces import Faces
 
 MASS_SOLVER = {
     "ksp_type": "cg",

@@ -13,10 +13,10 @@ from ufl.classes import FormArgument
 from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
 
-from fiat_doubleforms.cells import Array, unit_vertices
-from fiat_doubleforms.curvature_quadrature import curvature_quadrature_degree
-from finat_glue.curvature.faces import Faces
-from finat_glue.families import family_of
+from fiat_doubleforms.elements.cells import Array, unit_vertices
+from fiat_doubleforms.triangulations.curvature_quadrature import curvature_quadrature_degree
+from finat_glue.integration.faces import Faces
+from finat_glue.patches.wrappers import family_of
 
 #: UFL's estimates for functions such as exp and for quotients are far too high.
 MAX_ESTIMATED_DEGREE = 4

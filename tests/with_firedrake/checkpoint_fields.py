@@ -3,7 +3,7 @@
 import sys
 
 import firedrake as fd
-from meshes import box, build, moved
+from sample_meshes import box, build, moved
 from spaces import Space
 
 #: tests/data/checkpoint-0.1.h5 holds these and must stay readable, so only add to them.

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from domains import perturbed_grid
 from hybridised_tdnns import ITERATIVE, solve_hybridised
-from meshes import box, build, polynomial
+from sample_meshes import box, build, polynomial
 from spaces import Space
 from tdnns import Problem, solve_conforming
 

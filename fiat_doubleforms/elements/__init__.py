@@ -1,0 +1,1 @@
+"""The FIAT elements, on simplices of any dimension."""

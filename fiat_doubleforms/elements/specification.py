@@ -1,0 +1,122 @@
+"""The arguments that name an element, checked before anything is built."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import comb
+
+from fiat_doubleforms.algebra.dimensions import (
+    interior_dimension,
+    space_dimension,
+)
+from fiat_doubleforms.algebra.existence import require_space
+
+MAX_DIMENSION = 8
+MAX_DEGREE = 12
+MAX_DOFS = 3000
+MAX_EXTRA_QUADRATURE = 30
+#: Floating-point numbers in the largest array of an element.
+MAX_TABLE_SIZE = 10**8
+
+ROTATIONS = {
+    None: (False, False),
+    "left": (True, False),
+    "right": (False, True),
+    "both": (True, True),
+}
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A finite element that exists and is within the size limits."""
+
+    dim: int
+    degree: int
+    p: int
+    q: int
+    summands: tuple[int, ...]
+    #: "integral", "bubble" or "geometric".
+    functionals: str
+    extra_quadrature: int
+    rotate: str | None
+
+    @classmethod
+    def checked(
+        cls,
+        dim: int,
+        degree: int,
+        p: int,
+        q: int,
+        m: int | Sequence[int],
+        variant: str | None = None,
+        rotate: str | None = None,
+    ) -> Specification:
+        """Return the specification, or raise a ValueError that says what would be valid."""
+        chosen = require_space(dim, degree, p, q, m)
+        require_rotation(dim, p, q, rotate)
+        result = cls(dim, int(degree), int(p), int(q), chosen, *_parse_variant(variant), rotate)
+        result._require_size()
+        return result
+
+    def _require_size(self) -> None:
+        dim, degree, p, q = self.dim, self.degree, self.p, self.q
+        if not 1 <= dim <= MAX_DIMENSION:
+            raise ValueError(
+                f"The dimension must be from 1 to the limit {MAX_DIMENSION}, not {dim}."
+            )
+        if degree > MAX_DEGREE:
+            raise ValueError(f"degree must be from 0 to the limit {MAX_DEGREE}, not {degree}.")
+        dofs = space_dimension(dim, degree, p, q, self.summands)
+        if dofs > MAX_DOFS:
+            raise ValueError(
+                f"This element has {dofs} degrees of freedom, past the limit of {MAX_DOFS}. "
+                "Use a lower degree or fewer summands."
+            )
+        points_per_axis = degree + self.extra_quadrature // 2 + 1
+        weights = sum(
+            comb(dim + 1, d + 1)
+            * interior_dimension(d, degree, p, q, self.summands)
+            * points_per_axis**d
+            for d in range(dim + 1)
+        )
+        size = max(weights, dofs * comb(dim + degree, dim)) * comb(dim, p) * comb(dim, q)
+        if size > MAX_TABLE_SIZE:
+            raise ValueError(
+                f"This element needs tables of {size:.1e} numbers, past the limit of "
+                f"{MAX_TABLE_SIZE:.0e}. Use a lower degree or less extra quadrature."
+            )
+
+
+def require_rotation(dim: int, p: int, q: int, rotate: str | None) -> None:
+    """Raise a ValueError unless `rotate` names only 1-form factors in two dimensions."""
+    valid = rotations(dim, p, q)
+    if rotate not in valid:
+        raise ValueError(
+            f"rotate={rotate!r} is not valid for ({p},{q})-forms in dimension {dim}: only 1-form "
+            f"factors in dimension 2 rotate. Valid here: {', '.join(map(repr, valid))}."
+        )
+
+
+def rotations(dim: int, p: int, q: int) -> list[str | None]:
+    """Return the valid values of `rotate`."""
+    return [
+        name
+        for name, rotated in ROTATIONS.items()
+        if all((dim, k) == (2, 1) for k, turn in zip((p, q), rotated, strict=True) if turn)
+    ]
+
+
+def _parse_variant(variant: str | None) -> tuple[str, int]:
+    if variant is None:
+        return "integral", 0
+    if variant == "geometric":
+        return "geometric", 0
+    match = re.fullmatch(r"(integral|bubble)(?:\(([0-9]+)\))?", str(variant))
+    if match is None or int(match[2] or 0) > MAX_EXTRA_QUADRATURE:
+        raise ValueError(
+            f"Unknown variant {variant!r}. Use 'integral', 'bubble' or 'geometric', or "
+            f"'integral(k)' or 'bubble(k)' with k from 0 to the limit {MAX_EXTRA_QUADRATURE}."
+        )
+    return match[1], int(match[2] or 0)

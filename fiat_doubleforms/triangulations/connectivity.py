@@ -1,0 +1,47 @@
+"""Which faces a mesh has, and which cells they belong to."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fiat_doubleforms.elements.cells import Indices, simplex
+
+
+class Connectivity:
+    """The faces of cells that are given as rows of increasing vertices."""
+
+    def __init__(self, vertices: Indices) -> None:
+        self.vertices, self.dim = vertices, vertices.shape[1] - 1
+        self._topology = simplex(self.dim).get_topology()
+        self._numberings: dict[int, tuple[Indices, Indices]] = {}
+
+    def faces(self, dim: int) -> Indices:
+        """Return the faces of a dimension as rows of increasing vertices, sorted."""
+        return self._numbering(dim)[0]
+
+    def cell_faces(self, dim: int) -> Indices:
+        """Return the numbers of each cell's faces, in the order of the reference cell."""
+        return self._numbering(dim)[1]
+
+    def valence(self, dim: int) -> Indices:
+        """Return the number of cells around each face of each cell."""
+        numbers = self.cell_faces(dim)
+        return np.bincount(numbers.ravel())[numbers]
+
+    def boundary_faces(self, dim: int) -> NDArray[np.bool_]:
+        """Return, for each row of ``faces(dim)``, whether it lies in a facet of only one cell."""
+        mask = np.zeros(len(self.faces(dim)), dtype=bool)
+        exterior = self.valence(self.dim - 1) == 1
+        for facet, vertices in self._topology[self.dim - 1].items():
+            within = [i for i, face in self._topology[dim].items() if {*face} <= {*vertices}]
+            mask[self.cell_faces(dim)[np.ix_(exterior[:, facet], within)]] = True
+        return mask
+
+    def _numbering(self, dim: int) -> tuple[Indices, Indices]:
+        if dim not in self._topology:
+            raise ValueError(f"Faces have dimensions 0 to {self.dim}, not {dim}.")
+        if dim not in self._numberings:
+            local = self.vertices[:, list(self._topology[dim].values())]
+            faces, numbers = np.unique(local.reshape(-1, dim + 1), axis=0, return_inverse=True)
+            faces.flags.writeable = False
+            self._numberings[dim] = faces, numbers.reshape(local.shape[:2])
+        return self._numberings[dim]

@@ -1,0 +1,1 @@
+"""Operators on double forms, as UFL expressions."""

@@ -1,0 +1,228 @@
+"""The operators of the exact algebra, on UFL fields."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from copy import copy
+from itertools import product
+
+import numpy as np
+import ufl
+from ufl.classes import CellOrientation, FormArgument
+from ufl.core.expr import Expr
+from ufl.domain import AbstractDomain, extract_unique_domain
+
+from fiat_doubleforms import DoubleForm
+from fiat_doubleforms.algebra.double_form import monomial
+from fiat_doubleforms.algebra.existence import require_degrees, require_summands
+from fiat_doubleforms.algebra.multiindex import MultiIndex, increasing
+from fiat_doubleforms.elements.proxies import Proxy
+from fiat_doubleforms.elements.specification import require_rotation
+from finat_glue.patches.wrappers import family_of
+
+Components = dict[tuple[MultiIndex, MultiIndex], Expr]
+
+
+class DoubleFormField:
+    """A UFL expression read as a (p, q)-form, with the operators of `DoubleForm`.
+
+    Each operator returns a new field; `proxy` gives the UFL expression back. Derivatives are taken
+    cell by cell, and on a surface they are covariant.
+
+    Parameters
+    ----------
+    value
+        A Function, TestFunction or TrialFunction of a double-form space, or any expression.
+    p, q, rotate
+        What the expression stands for. A function of a double-form space knows them.
+    mesh
+        The mesh, if the expression does not name one.
+    """
+
+    def __init__(
+        self,
+        value: Expr,
+        p: int | None = None,
+        q: int | None = None,
+        *,
+        rotate: str | None = None,
+        mesh: AbstractDomain | None = None,
+    ) -> None:
+        value = ufl.as_ufl(value)
+        self.mesh = mesh or extract_unique_domain(value)
+        if self.mesh is None:
+            raise ValueError("This expression names no mesh; pass mesh=.")
+        self.dim = self.mesh.topological_dimension
+        if p is None or q is None:
+            family = family_of(value.ufl_element()) if isinstance(value, FormArgument) else None
+            if family is None or (p, q, rotate) != (None, None, None):
+                raise ValueError(
+                    "Give p and q, unless the value is a function of a DoubleFormSpace."
+                )
+            p, q, rotate = family.proxy.p, family.proxy.q, family.proxy.rotate
+        self.p, self.q = require_degrees(self.dim, p, q)
+        proxy = self._proxy(rotate)
+        shape = (self.mesh.geometric_dimension,) * len(proxy.shape)
+        if value.ufl_shape != shape:
+            raise ValueError(f"A ({p},{q})-form here has shape {shape}, not {value.ufl_shape}.")
+        self._frame = _orthonormal_frame(self.mesh)
+        self._coframe = self._frame if isinstance(self._frame, ufl.Identity) else self._frame.T
+        self._components = self._read(self._orientation(proxy) * value, proxy)
+
+    def proxy(self, rotate: str | None = None) -> Expr:
+        """Return the UFL expression, with the axes of a function in a `DoubleFormSpace`."""
+        proxy = self._proxy(rotate)
+        return self._orientation(proxy) * self._write(proxy)
+
+    def transpose(self) -> DoubleFormField:
+        """Return τφ."""
+        return self._map(DoubleForm.transpose)
+
+    def bianchi_sum(self) -> DoubleFormField:
+        """Return sφ."""
+        return self._map(DoubleForm.bianchi_sum)
+
+    def bianchi_adjoint(self) -> DoubleFormField:
+        """Return s*φ."""
+        return self._map(DoubleForm.bianchi_adjoint)
+
+    def project(self, m: int | Sequence[int]) -> DoubleFormField:
+        """Return the part in summand m."""
+        chosen = require_summands(self.dim, self.p, self.q, m)
+        return self._map(lambda form: form.project(chosen))
+
+    def double_wedge(self, other: DoubleFormField) -> DoubleFormField:
+        """Return the product that wedges left factor with left and right with right."""
+        if other.mesh != self.mesh:
+            raise ValueError("The two fields must be on one mesh.")
+        return self._sum(
+            [
+                (self._basis(*mine).double_wedge(self._basis(*theirs)), a * b)
+                for (mine, a), (theirs, b) in product(
+                    self._components.items(), other._components.items()
+                )
+            ]
+        )
+
+    def hodge_star(self, metric: Expr | None = None) -> DoubleFormField:
+        """Return the Hodge star of both factors, in the mesh's metric or in `metric`."""
+        if metric is None:
+            return self._map(DoubleForm.hodge_star)
+        g = _on_each_axis(self._coframe, metric)
+        return self._transformed(ufl.inv(g), ufl.det(g)).hodge_star()
+
+    def derivative_left(self) -> DoubleFormField:
+        """Return d_L φ."""
+        return self._derivative(lambda i: self._basis((i,), ()))
+
+    def derivative_right(self) -> DoubleFormField:
+        """Return d_R φ."""
+        return self._derivative(lambda i: self._basis((), (i,)))
+
+    def trace(self) -> DoubleFormField:
+        """Return the tangential part on a facet, for use in ``ds`` and ``dS`` integrals."""
+        normal = _on_each_axis(self._coframe, ufl.FacetNormal(self.mesh))
+        return self._transformed(ufl.Identity(self.dim) - ufl.outer(normal, normal), 1)
+
+    def _proxy(self, rotate: str | None) -> Proxy:
+        require_rotation(self.dim, self.p, self.q, rotate)
+        return Proxy(self.dim, self.p, self.q, rotate)
+
+    def _orientation(self, proxy: Proxy) -> Expr | int:
+        """The frame of a surface follows the reference cell, but a proxy the chosen side."""
+        left, right = proxy.factors
+        embedded = self.mesh.geometric_dimension > self.dim
+        return (
+            CellOrientation(self.mesh) if embedded and left.is_oriented != right.is_oriented else 1
+        )
+
+    def _read(self, value: Expr, proxy: Proxy) -> Components:
+        in_frame = _on_each_axis(self._coframe, value)
+        return {
+            key: sign * (in_frame[index] if index else in_frame)
+            for key, sign, index in _entries(proxy)
+        }
+
+    def _write(self, proxy: Proxy) -> Expr:
+        entries = np.empty(proxy.shape, dtype=object)
+        for key, sign, index in _entries(proxy):
+            entries[index] = sign * self._components[key]
+        return _on_each_axis(
+            self._frame, ufl.as_tensor(entries.tolist()) if proxy.shape else entries[()]
+        )
+
+    def _basis(self, left: MultiIndex, right: MultiIndex) -> DoubleForm:
+        return monomial((0,) * self.dim, left, right)
+
+    def _map(self, operator: Callable[[DoubleForm], DoubleForm]) -> DoubleFormField:
+        return self._sum([(operator(self._basis(*key)), c) for key, c in self._components.items()])
+
+    def _sum(self, terms: Sequence[tuple[DoubleForm, Expr]]) -> DoubleFormField:
+        """Return the sum of constant exact forms times scalar expressions."""
+        result: DoubleFormField = copy(self)
+        first = terms[0][0]
+        result.p, result.q = require_degrees(self.dim, first.p, first.q)
+        keys = product(increasing(self.dim, result.p), increasing(self.dim, result.q))
+        result._components = dict.fromkeys(keys, ufl.zero())
+        for form, scalar in terms:
+            for (_, left, right), c in form.terms.items():
+                result._components[left, right] += float(c) * scalar
+        return result
+
+    def _derivative(self, differential: Callable[[int], DoubleForm]) -> DoubleFormField:
+        proxy = self._proxy(None)
+        value, terms = self._write(proxy), []
+        for i in range(self.dim):
+            if extract_unique_domain(value) is None:
+                slope = 0 * value
+            elif isinstance(self._frame, ufl.Identity):
+                slope = value.dx(i)
+            else:
+                slope = ufl.dot(ufl.grad(value), self._frame[:, i])
+            for key, c in self._read(slope, proxy).items():
+                terms.append((differential(i).double_wedge(self._basis(*key)), c))
+        return self._sum(terms)
+
+    def _transformed(self, matrix: Expr, scale: Expr | int) -> DoubleFormField:
+        """Apply a matrix to every slot."""
+
+        def minor(rows: MultiIndex, columns: MultiIndex) -> Expr | int:
+            block = [[matrix[i, j] for j in columns] for i in rows]
+            return ufl.det(ufl.as_matrix(block)) if block else 1
+
+        return self._sum(
+            [
+                (self._basis(*new), scale * minor(new[0], old[0]) * minor(new[1], old[1]) * c)
+                for new, (old, c) in product(self._components, self._components.items())
+            ]
+        )
+
+
+def _entries(proxy: Proxy) -> list[tuple[tuple[MultiIndex, MultiIndex], int, tuple[int, ...]]]:
+    """Return, for each component, the sign and the index with which the proxy holds it."""
+    keys = product(increasing(proxy.dim, proxy.p), increasing(proxy.dim, proxy.q))
+    size = proxy.component_shape[0] * proxy.component_shape[1]
+    units = proxy.from_components(np.eye(size).reshape(size, *proxy.component_shape))
+    return [
+        (key, int(unit.sum()), tuple(np.argwhere(unit)[0].tolist()))
+        for key, unit in zip(keys, units, strict=True)
+    ]
+
+
+def _on_each_axis(matrix: Expr, value: Expr) -> Expr:
+    if not value.ufl_shape or isinstance(matrix, ufl.Identity):
+        return value
+    return ufl.dot(matrix, ufl.dot(value, matrix.T) if len(value.ufl_shape) == 2 else value)
+
+
+def _orthonormal_frame(mesh: AbstractDomain) -> Expr:
+    """Return a matrix whose columns are an orthonormal basis of the tangent space."""
+    if mesh.geometric_dimension == mesh.topological_dimension:
+        return ufl.Identity(mesh.geometric_dimension)
+    columns: list[Expr] = []
+    for i in range(mesh.topological_dimension):
+        edge = ufl.Jacobian(mesh)[:, i]
+        for column in columns:
+            edge -= ufl.dot(edge, column) * column
+        columns.append(edge / ufl.sqrt(ufl.dot(edge, edge)))
+    return ufl.as_tensor(columns).T

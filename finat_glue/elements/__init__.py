@@ -1,0 +1,1 @@
+"""The double-form elements in FInAT, UFL and Firedrake."""

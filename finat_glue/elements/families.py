@@ -1,0 +1,132 @@
+"""The UFL families, one for each dimension and space.
+
+Checkpoints store the family names, so they must never change.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import combinations, product
+
+import finat.ufl
+import ufl
+from FIAT.reference_element import Simplex
+from finat.element_factory import supported_elements
+from finat.fiat_elements import FiatElement
+from finat.ufl.elementlist import register_alias, register_element
+from finat.ufl.finiteelementbase import supported_pullbacks
+
+from fiat_doubleforms import DoubleFormElement, summands
+from fiat_doubleforms.elements.proxies import Proxy
+from fiat_doubleforms.elements.specification import Specification, rotations
+from finat_glue.elements.finat_element import wrap
+from finat_glue.elements.pullbacks import DoubleFormPullback
+
+CELLS = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+
+SOBOLEV_SPACES = {
+    "identity": ufl.H1,
+    "covariant Piola": ufl.HCurl,
+    "contravariant Piola": ufl.HDiv,
+    "double covariant Piola": ufl.HEin,
+    "double contravariant Piola": ufl.HDivDiv,
+    "covariant contravariant Piola": ufl.HCurlDiv,
+}
+
+
+@dataclass(frozen=True)
+class Family:
+    """The spaces of all degrees with one proxy and one choice of summands."""
+
+    proxy: Proxy
+    summands: tuple[int, ...]
+
+    @property
+    def name(self) -> str:
+        """For instance ``DoubleForm2D(1,1,0+1,left)``."""
+        return self.alias.replace("(", f"{self.proxy.dim}D(")
+
+    @property
+    def alias(self) -> str:
+        """The name without the dimension, which the cell then supplies."""
+        parts = [self.proxy.p, self.proxy.q, "+".join(map(str, self.summands)), self.proxy.rotate]
+        return f"DoubleForm({','.join(str(part) for part in parts if part is not None)})"
+
+    def resolve(self, _: str, dim: int, degree: int, form_degree: None) -> tuple[str, int]:
+        """Turn the alias into the name; the arguments are those of finat.ufl's aliases."""
+        p, q, rotate = self.proxy.p, self.proxy.q, self.proxy.rotate
+        spec = Specification.checked(dim, degree, p, q, self.summands, rotate=rotate)
+        return Family(Proxy(dim, p, q, rotate), self.summands).name, spec.degree
+
+    def create(
+        self, cell: Simplex, degree: int, variant: str | None = None, quad_scheme: str | None = None
+    ) -> FiatElement:
+        """Build the FInAT element; the arguments are those of FInAT's element factory."""
+        if quad_scheme is not None:
+            raise ValueError("Double forms take no quad_scheme; use variant='integral(k)'.")
+        return wrap(self.fiat_element(cell, degree, variant))
+
+    @lru_cache(maxsize=16)  # noqa: B019 - families live as long as the process
+    def fiat_element(self, cell: Simplex, degree: int, variant: str | None) -> DoubleFormElement:
+        """Build the FIAT element, once for both its fingerprint and its wrapper."""
+        p, q, rotate = self.proxy.p, self.proxy.q, self.proxy.rotate
+        return DoubleFormElement(cell, degree, p, q, self.summands, variant=variant, rotate=rotate)
+
+
+def _all_families() -> Iterator[Family]:
+    for dim in CELLS:
+        for p, q in product(range(dim + 1), repeat=2):
+            valid = summands(dim, p, q)
+            for count, rotate in product(range(1, len(valid) + 1), rotations(dim, p, q)):
+                for chosen in combinations(valid, count):
+                    yield Family(Proxy(dim, p, q, rotate), chosen)
+
+
+FAMILIES = {family.name: family for family in _all_families()}
+
+
+def register() -> None:
+    """Make the families known to finat.ufl and FInAT."""
+    for name, family in FAMILIES.items():
+        proxy = family.proxy
+        sobolev_space = SOBOLEV_SPACES.get(proxy.mapping, ufl.L2)
+        register_element(
+            name,
+            None,
+            len(proxy.shape),
+            sobolev_space,
+            proxy.mapping,
+            (0, None),
+            [CELLS[proxy.dim]],
+        )
+        register_alias(family.alias, family.resolve)
+        supported_elements[name] = family.create
+        if proxy.mapping not in supported_pullbacks:
+            supported_pullbacks[proxy.mapping] = DoubleFormPullback(*proxy.factors)
+
+
+def double_form_element(
+    cell: ufl.AbstractCell | str,
+    degree: int,
+    p: int,
+    q: int,
+    m: int | Sequence[int],
+    *,
+    variant: str | None = None,
+    rotate: str | None = None,
+) -> finat.ufl.FiniteElement:
+    """Return the UFL element for P_degree Λ^{p,q}_m on an interval, a triangle or a tetrahedron.
+
+    The other arguments are those of `fiat_doubleforms.DoubleFormElement`.
+    """
+    cell = ufl.as_cell(cell)
+    if cell.cellname not in CELLS.values():
+        raise ValueError(
+            f"Double-form spaces exist only on simplices, not on {cell.cellname} cells. "
+            "Use a mesh of intervals, triangles or tetrahedra that is not extruded."
+        )
+    spec = Specification.checked(cell.topological_dimension, degree, p, q, m, variant, rotate)
+    family = Family(Proxy(spec.dim, spec.p, spec.q, rotate), spec.summands)
+    return finat.ufl.FiniteElement(family.name, cell, spec.degree, variant=variant)

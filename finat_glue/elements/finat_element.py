@@ -1,0 +1,153 @@
+"""FInAT wrappers, through which TSFC sees the FIAT elements."""
+
+from collections.abc import Callable
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import gem
+import numpy as np
+from FIAT.polynomial_set import PolynomialSet
+from finat.fiat_elements import FiatElement
+from finat.point_set import AbstractPointSet, PointSet
+from gem.optimise import remove_componenttensors
+from scipy.linalg import orth
+
+from fiat_doubleforms import DoubleFormElement
+from fiat_doubleforms.algebra.multiindex import MultiIndex
+from fiat_doubleforms.elements.cells import Array
+from fiat_doubleforms.elements.dual_set import Block
+
+#: Entries below this part of the largest are round-off; as exact zeros they cost no work.
+ROUND_OFF = 1e-14
+#: Tables live on the stack and compile slowly, so more weights than this go entity by entity.
+MAX_DENSE_WEIGHTS = 50_000
+#: The name of the index that runs over the frame in a `SeparatedElement`.
+MEMBER_INDEX = "frame_member"
+
+
+def wrap(element: DoubleFormElement) -> FiatElement:
+    """Return the fastest wrapper that suits `element`."""
+    if element.dual.separation and len(element.dual.separation.frame) > 1:
+        return SeparatedElement(element)
+    return TabulatedElement(element)
+
+
+class TabulatedElement(FiatElement):
+    """Any double-form element, as one dense table."""
+
+    @cached_property
+    def _dual_basis(self) -> tuple[gem.Literal, Array]:
+        # FInAT's own version loops over every weight in Python.
+        dual = self._element.dual
+        return gem.Literal(_cleaned(dual.dense_weights())), dual.points
+
+    def _dual_evaluation(
+        self, fn: Callable[[PointSet], gem.Node], coordinate_mapping: Any = None
+    ) -> tuple[gem.Node, tuple[gem.Index, ...], tuple[gem.Index, ...]]:
+        dual = self._element.dual
+        if len(dual) * len(dual.points) * prod(self.value_shape) <= MAX_DENSE_WEIGHTS:
+            return super()._dual_evaluation(fn, coordinate_mapping)
+        points = PointSet(dual.points)
+        values = fn(points)
+        blocks = (_apply_block(block, values, points) for block in dual.blocks.values())
+        indices = self.get_indices()
+        return gem.Indexed(gem.Concatenate(*blocks), indices), (), indices
+
+
+class SeparatedElement(FiatElement):
+    """An element whose basis function (c, i) is a scalar polynomial times the constant form c.
+
+    TSFC then contracts the constant forms once for each pair of them, not for each pair of basis
+    functions, and its tables hold one number for each basis function and point.
+    """
+
+    def __init__(self, element: DoubleFormElement) -> None:
+        super().__init__(element)
+        assert element.dual.separation is not None
+        self._frame = _cleaned(element.dual.separation.frame)
+        self._coframe = _cleaned(element.dual.separation.coframe)
+        # One index for all tables, so that TSFC can merge those of different facets.
+        self._member = gem.Index(MEMBER_INDEX, extent=len(self._frame))
+
+    @property
+    def index_shape(self) -> tuple[int, int]:
+        return len(self._frame), self.space_dimension() // len(self._frame)
+
+    def basis_evaluation(
+        self,
+        order: int,
+        ps: AbstractPointSet,
+        entity: tuple[int, int] | None = None,
+        coordinate_mapping: Any = None,
+    ) -> dict[MultiIndex, gem.Node]:
+        dim = self.cell.get_spatial_dimension()
+        points = self.cell.get_entity_transform(*(entity or (dim, 0)))(ps.points)
+        at_origin = self._scalars.tabulate(np.zeros((1, dim)), order)
+        result = {}
+        for alpha, table in self._scalars.tabulate(points, order).items():
+            if sum(alpha) >= self.degree:
+                # Firedrake passes no points to a kernel whose tables are constant.
+                result[alpha] = self._product(at_origin[alpha], (), self._frame)
+            else:
+                result[alpha] = self._product(table, ps.indices, self._frame)
+        return result
+
+    @property
+    def dual_basis(self) -> tuple[gem.Node, PointSet]:
+        points = PointSet(self._element.dual.points)
+        return self._product(self._scalar_weights, points.indices, self._coframe), points
+
+    def _product(
+        self, scalars: Array, point_indices: tuple[gem.Index, ...], constants: Array
+    ) -> gem.Node:
+        """Return the tensor ``scalars[c, i, point] * constants[c]``, as Σ_d δ_cd of that at d.
+
+        TSFC takes any factor with one basis index for a table, and rejects one with two. Behind
+        the delta the scalars are the only table, and the constants join the geometry.
+        """
+        (c, i), value_indices, d = self.get_indices(), self.get_value_indices(), self._member
+        # Points first, because the innermost loops run over the basis.
+        table = np.moveaxis(scalars.reshape(*self.index_shape, -1), -1, 0)
+        table = table.reshape(*(index.extent for index in point_indices), *self.index_shape)
+        scalar = gem.Indexed(gem.as_gem(table), (*point_indices, d, i))
+        constant = gem.Indexed(gem.Literal(constants), (d, *value_indices))
+        total = gem.IndexSum(gem.Delta(c, d) * scalar * constant, (d,))
+        return gem.ComponentTensor(total, (c, i, *value_indices))
+
+    @cached_property
+    def _scalars(self) -> PolynomialSet:
+        basis = self._element.get_nodal_basis()
+        scalars = self._contract(np.moveaxis(basis.get_coeffs(), -1, 1), self._coframe)
+        return PolynomialSet(
+            self.cell, self.degree, self.degree, basis.get_expansion_set(), scalars
+        )
+
+    @cached_property
+    def _scalar_weights(self) -> Array:
+        return self._contract(self._element.dual.dense_weights(), self._frame)
+
+    def _contract(self, array: Array, constants: Array) -> Array:
+        """Pair each row of an array with axes (basis, any, *value) with its own constant."""
+        flat = array.reshape(*self.index_shape, array.shape[1], -1)
+        return _cleaned(np.einsum("cikv,cv->cik", flat, constants.reshape(len(constants), -1)))
+
+
+def _apply_block(block: Block, values: gem.Node, points: PointSet) -> gem.Node:
+    """Apply one entity's functionals, with a table for only the points and values that they see."""
+    weights = block.weights.reshape(*block.weights.shape[:2], -1)
+    seen = orth(weights.reshape(-1, weights.shape[-1]).T).T
+    dof, point = gem.indices(2)
+    position = gem.Indexed(gem.Literal(block.points, dtype=gem.uint_type), (point,))
+    at_own_points = ((points.indices[0], gem.VariableIndex(position)),)
+    terms = []
+    for direction in seen:
+        entries = np.ndenumerate(direction.reshape(values.shape))
+        value = gem.Sum(*(gem.Literal(c) * gem.Indexed(values, i) for i, c in entries), gem.Zero())
+        (value,) = remove_componenttensors([value], subst=at_own_points)
+        terms.append(gem.Indexed(gem.Literal(weights @ direction), (dof, point)) * value)
+    return gem.ComponentTensor(gem.IndexSum(gem.Sum(*terms, gem.Zero()), (point,)), (dof,))
+
+
+def _cleaned(array: Array) -> Array:
+    return np.where(abs(array) < ROUND_OFF * abs(array).max(), 0, array)

@@ -1,0 +1,36 @@
+"""What tells the kernels of an element from those of an earlier release under the same name."""
+
+from functools import cache
+from hashlib import sha256
+from pathlib import Path
+
+import numpy as np
+
+from fiat_doubleforms import simplex
+from fiat_doubleforms.elements.cells import Array
+from finat_glue.elements.families import Family
+
+#: The folders whose code decides how an element becomes a kernel.
+KERNEL_SOURCES = ("elements", "patches")
+
+
+@cache
+def fingerprint(family: Family, degree: int, variant: str | None) -> str:
+    """Return a text that changes with the basis, its order, its functionals or their wrappers."""
+    element = family.fiat_element(simplex(family.proxy.dim), degree, variant)
+    arrays = element.get_coeffs(), *(block.weights for block in element.dual.blocks.values())
+    numbers = [_summary(array) for array in (*arrays, element.dual.points)]
+    return sha256(repr((numbers, element.entity_dofs(), _sources())).encode()).hexdigest()[:16]
+
+
+def _summary(array: Array) -> str:
+    """One generic combination of the entries, rounded so that all machines agree on it."""
+    scale = abs(array).max()
+    return f"{scale:.6e} {np.sin(np.arange(1, array.size + 1)) @ array.ravel() / scale:.7f}"
+
+
+@cache
+def _sources() -> str:
+    package = Path(__file__).parents[1]
+    paths = sorted(path for folder in KERNEL_SOURCES for path in (package / folder).glob("*.py"))
+    return sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()

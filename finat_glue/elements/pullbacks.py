@@ -1,0 +1,66 @@
+"""The pullback of any double form, which maps the proxy of each factor on its own."""
+
+from ufl import Jacobian, JacobianDeterminant, JacobianInverse, as_tensor, indices
+from ufl.core.expr import Expr
+from ufl.domain import AbstractDomain, extract_unique_domain
+from ufl.finiteelement import AbstractFiniteElement
+from ufl.pullback import AbstractPullback, DoubleContravariantPiola
+
+from fiat_doubleforms.elements.proxies import Factor
+
+
+class DoubleFormPullback(AbstractPullback):
+    """Maps the trailing axes of a value; earlier ones belong to a vector or tensor element."""
+
+    def __init__(self, left: Factor, right: Factor) -> None:
+        self._axes = [factor for factor in (left, right) if factor.has_axis]
+        self._determinants = left.is_oriented + right.is_oriented
+        self._repr = f"DoubleFormPullback({left}, {right})"
+
+    def __repr__(self) -> str:
+        return self._repr
+
+    @property
+    def is_identity(self) -> bool:
+        return False
+
+    def apply(self, expr: Expr, domain: AbstractDomain | None = None) -> Expr:
+        domain = domain or extract_unique_domain(expr)
+        scale = 1.0 / self._determinant_power(domain)
+        return self._map(expr, scale, JacobianInverse(domain), Jacobian(domain))
+
+    def apply_inverse(self, expr: Expr, domain: AbstractDomain | None = None) -> Expr:
+        domain = domain or extract_unique_domain(expr)
+        scale = self._determinant_power(domain)
+        return self._map(expr, scale, Jacobian(domain), JacobianInverse(domain))
+
+    def physical_value_shape(
+        self, element: AbstractFiniteElement, domain: AbstractDomain
+    ) -> tuple[int, ...]:
+        shape, rank = element.reference_value_shape, len(self._axes)
+        return shape[: len(shape) - rank] + (domain.geometric_dimension,) * rank
+
+    def _map(self, expr: Expr, scale: Expr, covariant: Expr, contravariant: Expr) -> Expr:
+        # In index notation, because UFL has lowered its tensor algebra by now.
+        leading = indices(len(expr.ufl_shape) - len(self._axes))
+        old, new = indices(len(self._axes)), indices(len(self._axes))
+        result = expr[*leading, *old] if expr.ufl_shape else expr
+        for factor, i, j in zip(self._axes, new, old, strict=True):
+            result = (contravariant[i, j] if factor is Factor.FLUX else covariant[j, i]) * result
+        return as_tensor(scale * result, (*leading, *new)) if expr.ufl_shape else scale * result
+
+    def _determinant_power(self, domain: AbstractDomain) -> Expr:
+        if self._determinants == 2 and domain.geometric_dimension > domain.topological_dimension:
+            # UFL's determinant asks for the orientation of a surface; its square needs none.
+            J = Jacobian(domain)
+            i, j = indices(2)
+            gram = [[J[k, a] * J[k, b] for b in (0, 1)] for a, k in enumerate((i, j))]
+            return gram[0][0] * gram[1][1] - gram[0][1] * gram[1][0]
+        return JacobianDeterminant(domain) ** self._determinants
+
+
+class UnorientedDoubleContravariantPiola(DoubleFormPullback, DoubleContravariantPiola):
+    """UFL's double contravariant Piola map, without its need for cell orientations."""
+
+    def __init__(self) -> None:
+        super().__init__(Factor.FLUX, Factor.FLUX)

@@ -1,0 +1,27 @@
+"""Firedrake function spaces of double forms."""
+
+from collections.abc import Sequence
+
+from firedrake import FunctionSpace, MeshGeometry
+from firedrake.functionspaceimpl import WithGeometry
+
+from finat_glue.elements.families import double_form_element
+
+
+def DoubleFormSpace(
+    mesh: MeshGeometry,
+    degree: int,
+    p: int,
+    q: int,
+    m: int | Sequence[int],
+    *,
+    variant: str | None = None,
+    rotate: str | None = None,
+    name: str | None = None,
+) -> WithGeometry:
+    """Return the space P_degree Λ^{p,q}_m on a mesh of intervals, triangles or tetrahedra.
+
+    `name` is Firedrake's; the other arguments are those of `fiat_doubleforms.DoubleFormElement`.
+    """
+    element = double_form_element(mesh.ufl_cell(), degree, p, q, m, variant=variant, rotate=rotate)
+    return FunctionSpace(mesh, element, name=name)

@@ -1,0 +1,1 @@
+"""Integrals over the faces of cells."""

@@ -1,0 +1,127 @@
+"""Integrals over the faces of each cell, written as cell integrals.
+
+TSFC has no integrals over the edges of tetrahedra. So a quadrature rule puts its points on all the
+faces of one dimension, and the integrand finds its face from the point. One kernel then serves all
+the faces, needs no neighbouring cell, and runs in parallel as any cell integral does.
+"""
+
+from collections.abc import Sequence
+from functools import cache, cached_property, reduce
+from operator import mul
+
+import numpy as np
+import ufl
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
+from firedrake import Function, FunctionSpace, MeshGeometry, VectorFunctionSpace, op2
+from numpy.typing import ArrayLike, NDArray
+from ufl.classes import CellCoordinate
+from ufl.core.expr import Expr
+
+from fiat_doubleforms import simplex
+from fiat_doubleforms.elements.cells import (
+    Array,
+    barycentric_gradients,
+    face_quadrature,
+    unit_vertices,
+)
+from finat_glue.elements.spaces import DoubleFormSpace
+from finat_glue.patches.ufl import KEEP_INDICES
+
+#: Barycentric coordinates of quadrature points are either round-off or far above this.
+ON_FACET = 1e-12
+
+
+class Faces:
+    """The faces of dimension `dim` of every cell, in the coordinates of the reference cell."""
+
+    def __init__(self, mesh: MeshGeometry, dim: int) -> None:
+        self.mesh, self.dim = mesh, dim
+        self._cell_dim = mesh.topological_dimension
+        self._faces = list(simplex(self._cell_dim).get_topology()[dim].values())
+
+    def integral(self, density: Expr, degree: int) -> ufl.Form:
+        """Integrate over each face of each cell, in the coordinates along its `tangents`."""
+        # With a degree given, TSFC does not warn about its own estimate.
+        rule = _rule(self._cell_dim, self.dim, degree)
+        measure = ufl.dx(self.mesh, scheme=rule, degree=degree, metadata={KEEP_INDICES: True})
+        return density / abs(ufl.JacobianDeterminant(self.mesh)) * measure
+
+    @cached_property
+    def tangents(self) -> list[Expr]:
+        """The edges from the first vertex of the face."""
+        vertices = unit_vertices(self._cell_dim)[np.array(self._faces)]
+        return self._vectors(vertices[:, 1:] - vertices[:, :1])
+
+    @cached_property
+    def normals(self) -> list[Expr]:
+        """Outward covectors of the facets that contain the face."""
+        gradients = barycentric_gradients(self._cell_dim)
+        return self._vectors(-np.array([np.delete(gradients, face, 0) for face in self._faces]))
+
+    @cached_property
+    def valence(self) -> Array:
+        """The number of cells around each face of each cell of this rank."""
+        return self._sum_over_cells(np.ones(len(self._faces)))
+
+    @cached_property
+    def on_boundary(self) -> NDArray[np.bool_]:
+        """Whether each face of each cell of this rank lies in a facet with only one cell."""
+        facets = Faces(self.mesh, self._cell_dim - 1)
+        contains = np.array([[{*f} <= {*facet} for f in self._faces] for facet in facets._faces])
+        return self._sum_over_cells((facets.valence == 1) @ contains) > 0
+
+    def coefficient(self, values: ArrayLike) -> Expr:
+        """Return the expression that takes ``values[cell, face]`` on each face of each cell."""
+        space = VectorFunctionSpace(self.mesh, "DG", 0, dim=len(self._faces))
+        function = Function(space)
+        function.dat.data[function.cell_node_map().values[:, 0]] = values
+        return self._select([function[i] for i in range(len(self._faces))])
+
+    def _sum_over_cells(self, values: Array) -> Array:
+        # These spaces have one node on each face, in the order of the reference cell.
+        if self.dim == 0:
+            space = FunctionSpace(self.mesh, "CG", 1)
+        else:
+            space = DoubleFormSpace(self.mesh, 0, self.dim, self.dim, 0)
+        local = [space.finat_element.entity_dofs()[self.dim][i][0] for i in range(len(self._faces))]
+        nodes, total = space.cell_node_map().values[:, local], Function(space).dat
+        np.add.at(total.data_with_halos, nodes, np.broadcast_to(values, nodes.shape))
+        total.local_to_global_begin(op2.INC)
+        total.local_to_global_end(op2.INC)
+        return total.data_ro_with_halos[nodes].real
+
+    def _vectors(self, by_face: Array) -> list[Expr]:
+        return [
+            ufl.as_vector([self._select(column) for column in vector.T.tolist()])
+            for vector in by_face.swapaxes(0, 1)
+        ]
+
+    def _select(self, by_face: Sequence[Expr | float]) -> Expr:
+        return sum(map(mul, self._indicators, by_face))
+
+    @cached_property
+    def _indicators(self) -> list[Expr]:
+        X = CellCoordinate(self.mesh)
+        vanishes = [ufl.conditional(ufl.lt(x, ON_FACET), 1, 0) for x in (1 - sum(X), *X)]
+        return [
+            reduce(mul, (flag for v, flag in enumerate(vanishes) if v not in face), 1)
+            for face in self._faces
+        ]
+
+
+class FaceRule(QuadratureRule):
+    """A rule for cell integrals whose points lie on faces."""
+
+    #: What UFL hashes in place of the rule.
+    ufl_signature: str
+
+
+@cache
+def _rule(cell_dim: int, dim: int, degree: int) -> QuadratureRule:
+    cell = simplex(cell_dim)
+    rules = [face_quadrature(cell_dim, face, degree) for face in cell.get_topology()[dim].values()]
+    points, weights = (np.concatenate([rule[i] for rule in rules]) for i in (0, 1))
+    rule = FaceRule(PointSet(points), weights, ref_el=cell)
+    rule.ufl_signature = f"{hash(rule):x}"
+    return rule

@@ -1,0 +1,18 @@
+"""Everything that replaces a part of another library, or touches its private members.
+
+There is one module for each library. A replacement acts only on what is ours and hands the rest to
+the original. If the original has changed, only the feature that needs it is refused.
+"""
+
+from finat_glue.patches import finat, gem, tsfc, ufl
+from finat_glue.patches.firedrake import checkpoints, multigrid
+from finat_glue.patches.installation import install
+
+PATCHES = [
+    patch for module in (finat, gem, tsfc, ufl, checkpoints, multigrid) for patch in module.PATCHES
+]
+
+
+def apply() -> None:
+    """Install the replacements."""
+    install(PATCHES)

@@ -1,0 +1,72 @@
+"""FInAT: what finat.ufl tells UFL about an element."""
+
+from collections.abc import Callable
+from typing import Any
+
+from finat.ufl import FiniteElementBase
+from ufl.functionspace import BaseFunctionSpace
+from ufl.pullback import AbstractPullback
+
+from finat_glue.elements.families import FAMILIES
+from finat_glue.elements.fingerprint import fingerprint
+from finat_glue.elements.pullbacks import UnorientedDoubleContravariantPiola
+from finat_glue.patches.installation import Feature, Patch
+from finat_glue.patches.ufl import CURVED_DERIVATIVES
+from finat_glue.patches.wrappers import elements_in, family_of, our_leaves
+
+_UNORIENTED = UnorientedDoubleContravariantPiola()
+
+#: Any kernel may be stale, so nothing less than the spaces themselves can be refused.
+KERNEL_CACHES = Feature("double-form spaces with safe kernel caches", (), bool)
+SURFACE_MOMENTS = Feature(
+    'spaces with rotate="both" on surfaces',
+    ("firedrake:Function.__init__", "firedrake:Argument.__init__"),
+    lambda space: (
+        isinstance(space, BaseFunctionSpace)
+        and any(FAMILIES[leaf.family()].proxy.rotate == "both" for leaf in elements_in(space))
+        and any(mesh.geometric_dimension > 2 for mesh in space.ufl_domains())
+    ),
+)
+
+
+def _is_cellwise_constant(
+    original: Callable[..., bool], self: FiniteElementBase, component: Any = None
+) -> bool:
+    """finat.ufl calls all of degree 0 constant, which drops the gradient on curved cells."""
+    return original(self, component) and not our_leaves(self)
+
+
+def _pullback(
+    original: Callable[..., AbstractPullback], self: FiniteElementBase
+) -> AbstractPullback:
+    """UFL's double contravariant map asks for orientations that cancel, and may not exist."""
+    family = family_of(self)
+    if family and family.proxy.rotate == "both" and self.mapping() == family.proxy.mapping:
+        return _UNORIENTED
+    return original(self)
+
+
+def _with_fingerprints(original: Callable[..., str], self: FiniteElementBase) -> str:
+    """Kernels are cached on disk by this text, and the name alone outlives a change of basis.
+
+    The repr stays as it is, because checkpoints store it.
+    """
+    name = original(self)
+    if name not in _signatures:
+        marks = (
+            fingerprint(FAMILIES[leaf.family()], leaf.degree(), leaf.variant())
+            for leaf in our_leaves(self)
+        )
+        _signatures[name] = name + "".join(marks)
+    return _signatures[name]
+
+
+_signatures: dict[str, str] = {}
+_BASE = "finat.ufl:FiniteElementBase"
+PATCHES = [
+    Patch(f"{_BASE}.is_cellwise_constant", _is_cellwise_constant, CURVED_DERIVATIVES),
+    Patch(f"{_BASE}.pullback", _pullback, SURFACE_MOMENTS),
+    # Forms use the first, and interpolation the second.
+    Patch(f"{_BASE}._ufl_signature_data_", _with_fingerprints, KERNEL_CACHES),
+    Patch(f"{_BASE}._ufl_hash_data_", _with_fingerprints, KERNEL_CACHES),
+]

@@ -1,0 +1,1 @@
+"""Firedrake, with a module for each of its parts."""

@@ -1,0 +1,36 @@
+"""GEM: the facet tables of separated elements."""
+
+from collections.abc import Callable
+
+import gem
+from ufl import Form
+
+from finat_glue.elements.finat_element import MEMBER_INDEX
+from finat_glue.patches.installation import Feature, Patch
+from finat_glue.patches.wrappers import elements_in
+
+FACET_INTEGRALS = Feature(
+    "ds and dS integrals of double forms",
+    ("firedrake.tsfc_interface:tsfc_compile_form",),
+    lambda form: (
+        isinstance(form, Form)
+        and any(
+            integral.integral_type() != "cell" and elements_in(integral.integrand())
+            for integral in form.integrals()
+        )
+    ),
+)
+
+
+def _select_expression(
+    original: Callable[..., gem.Node], expressions: list[gem.Node], index: gem.VariableIndex
+) -> gem.Node:
+    """GEM has no rule to merge the tables of several facets inside a sum over an index."""
+    first = expressions[0]
+    if isinstance(first, gem.IndexSum) and first.multiindex[0].name == MEMBER_INDEX:
+        summands = [expression.children[0] for expression in expressions]
+        return gem.IndexSum(original(summands, index), first.multiindex)
+    return original(expressions, index)
+
+
+PATCHES = [Patch("gem.optimise:_select_expression", _select_expression, FACET_INTEGRALS)]

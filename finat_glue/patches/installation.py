@@ -1,0 +1,104 @@
+"""Replacing a function, and refusing its feature if the function is no longer what we know."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial, wraps
+from importlib.metadata import version
+from pkgutil import resolve_name
+from typing import Any
+
+from finat.ufl import FiniteElementBase
+
+from finat_glue.release import FIREDRAKE_RELEASE
+
+#: Where every Firedrake space is made, so the place to refuse them all.
+SPACE_CONSTRUCTOR = "ufl.functionspace:BaseFunctionSpace.__init__"
+
+
+@dataclass(frozen=True)
+class Feature:
+    """What is refused if one of its patches does not fit."""
+
+    description: str
+    #: The functions through which the feature is used, as "module:name".
+    entries: tuple[str, ...]
+    #: Whether an argument or the result of such a function is one that needs the patch.
+    concerns: Callable[[Any], bool]
+
+
+@dataclass(frozen=True)
+class Patch:
+    """A function, method or property, as "module:name", and what takes its place."""
+
+    target: str
+    #: Takes the original, and then the original's parameters under the same names.
+    replacement: Callable[..., Any]
+    feature: Feature
+
+
+def install(patches: Iterable[Patch]) -> None:
+    """Install the patches that fit, and guard the features of the others."""
+    for patch in patches:
+        original = _find(patch.target)
+        expected = list(inspect.signature(patch.replacement).parameters)[1:]
+        if original and list(inspect.signature(original).parameters) == expected:
+            _replace(patch.target, patch.replacement)
+        elif patch.feature.entries and all(map(_find, patch.feature.entries)):
+            for entry in patch.feature.entries:
+                _replace(entry, partial(_guard, patch, patch.feature.concerns))
+        else:
+            # There is nowhere to stop this feature alone, and it may be silently wrong.
+            _replace(SPACE_CONSTRUCTOR, partial(_guard, patch, names_our_family))
+
+
+def names_our_family(element: object) -> bool:
+    """Return whether one of our elements is anywhere inside a finat.ufl element."""
+    return isinstance(element, FiniteElementBase) and "DoubleForm" in repr(element)
+
+
+def _guard(
+    patch: Patch,
+    concerns: Callable[[Any], bool],
+    original: Callable[..., Any],
+    /,
+    *args: Any,
+    **kwargs: Any,
+) -> Any:
+    if not any(map(concerns, (*args, *kwargs.values()))):
+        result = original(*args, **kwargs)
+        if not concerns(result):
+            return result
+    raise NotImplementedError(
+        f"finat_glue cannot offer {patch.feature.description} with Firedrake "
+        f"{version('firedrake')}, because {patch.target.replace(':', '.')} has changed. "
+        f"Use Firedrake {FIREDRAKE_RELEASE}, or a newer fiat-doubleforms."
+    )
+
+
+def _owner(target: str) -> tuple[Any, str]:
+    module, path = target.split(":")
+    owner, _, name = path.rpartition(".")
+    return resolve_name(f"{module}:{owner}"), name
+
+
+def _find(target: str) -> Callable[..., Any] | None:
+    try:
+        attribute = inspect.getattr_static(*_owner(target))
+    except (ImportError, AttributeError):
+        return None
+    function = attribute.fget if isinstance(attribute, property) else attribute
+    return function if callable(function) else None
+
+
+def _replace(target: str, replacement: Callable[..., Any]) -> None:
+    owner, name = _owner(target)
+    attribute, original = inspect.getattr_static(owner, name), _find(target)
+    assert original is not None
+
+    @wraps(original)
+    def patched(*args: Any, **kwargs: Any) -> Any:
+        return replacement(original, *args, **kwargs)
+
+    is_descriptor = isinstance(attribute, property | staticmethod)
+    setattr(owner, name, type(attribute)(patched) if is_descriptor else patched)

@@ -1,0 +1,55 @@
+"""TSFC: the expressions that it interpolates."""
+
+from collections.abc import Callable
+
+from finat.ufl import FiniteElementBase
+from ufl.core.expr import Expr
+from ufl.domain import AbstractDomain, extract_unique_domain
+from ufl.functionspace import BaseFunctionSpace
+
+from finat_glue.elements.pullbacks import DoubleFormPullback
+from finat_glue.patches.installation import Feature, Patch
+from finat_glue.patches.ufl import CURVED_DERIVATIVES, INDEX_PASSES, simplify_indices
+from finat_glue.patches.wrappers import elements_in
+
+INTERPOLATION = Feature(
+    "interpolation into double forms whose pullback UFL lacks",
+    ("firedrake.interpolation:Interpolate.__init__",),
+    lambda space: (
+        isinstance(space, BaseFunctionSpace)
+        and any(isinstance(leaf.pullback, DoubleFormPullback) for leaf in elements_in(space))
+    ),
+)
+
+
+def _apply_mapping(
+    original: Callable[..., Expr],
+    expression: Expr,
+    element: FiniteElementBase,
+    domain: AbstractDomain,
+) -> Expr:
+    """TSFC inverts only the pullbacks on a fixed list of names."""
+    pullback = element.pullback
+    if not isinstance(pullback, DoubleFormPullback):
+        return original(expression, element, domain)
+    mesh = extract_unique_domain(expression) or domain
+    if domain is not None and mesh != domain:
+        raise NotImplementedError("The expression and the space must be on one mesh here.")
+    shape = pullback.physical_value_shape(element, mesh)
+    if expression.ufl_shape != shape:
+        raise ValueError(
+            f"Cannot interpolate a value of shape {expression.ufl_shape} into {shape}."
+        )
+    return pullback.apply_inverse(expression, mesh)
+
+
+PATCHES = [
+    *(
+        Patch(f"tsfc.{module}:apply_mapping", _apply_mapping, INTERPOLATION)
+        for module in ("ufl_utils", "driver")
+    ),
+    *(
+        Patch(f"tsfc.ufl_utils:{name}", simplify_indices, CURVED_DERIVATIVES)
+        for name in INDEX_PASSES
+    ),
+]

@@ -1,0 +1,59 @@
+"""UFL: derivatives on curved cells."""
+
+from collections.abc import Callable, Iterable
+
+from ufl import Form, Integral
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+from finat_glue.patches.installation import Feature, Patch
+from finat_glue.patches.wrappers import elements_in
+
+#: In the metadata of an integral, this protects its derivatives whatever its elements are.
+KEEP_INDICES = "finat_glue_keep_indices"
+INDEX_PASSES = ("remove_component_tensors", "cancel_jacobian_products")
+
+
+def is_curved(o: Form | Integral | Expr) -> bool:
+    """Return whether a form or an expression lives on a mesh whose cells may be curved."""
+    domains = [o.ufl_domain()] if isinstance(o, Integral) else extract_domains(o)
+    return not all(domain.is_piecewise_linear_simplex_domain() for domain in domains)
+
+
+def _is_protected(integrals: Iterable[Integral]) -> bool:
+    return any(KEEP_INDICES in each.metadata() and is_curved(each) for each in integrals)
+
+
+def _is_curved_double_form(o: Form | Expr) -> bool:
+    return is_curved(o) and bool(elements_in(o))
+
+
+CURVED_DERIVATIVES = Feature(
+    "derivatives of double forms, and integrals over faces, on curved cells",
+    (
+        *(f"ufl.classes:{name}.__new__" for name in ("Grad", "Div", "Curl")),
+        *(f"ufl.classes:{name}.__new__" for name in ("NablaGrad", "NablaDiv")),
+        "ufl.classes:Form.__init__",
+    ),
+    # The operand of a derivative, or the integrals of a form. A bare derivative is still empty.
+    lambda o: (
+        _is_protected(o)
+        if isinstance(o, list | tuple)
+        else isinstance(o, Expr) and hasattr(o, "ufl_operands") and _is_curved_double_form(o)
+    ),
+)
+
+
+def simplify_indices(original: Callable[..., Form | Expr], o: Form | Expr) -> Form | Expr:
+    """These optional passes confuse the summation indices in ∇∇(J⁻¹).
+
+    That silently corrupts second derivatives of Piola-mapped functions on curved cells.
+    """
+    integrals = o.integrals() if isinstance(o, Form) else ()
+    return o if _is_protected(integrals) or _is_curved_double_form(o) else original(o)
+
+
+PATCHES = [
+    Patch(f"ufl.algorithms.compute_form_data:{name}", simplify_indices, CURVED_DERIVATIVES)
+    for name in INDEX_PASSES
+]

@@ -1,0 +1,123 @@
+"""The UFL operators, against the exact algebra and against vector calculus."""
+
+import exact_forms
+import firedrake as fd
+import numpy as np
+import pytest
+from sample_meshes import as_ufl, at_vertices, box, build, distance, random_function, sphere
+from spaces import Space, spaces
+from ufl.algorithms import expand_derivatives
+
+from fiat_doubleforms import summands
+from finat_glue import DoubleFormField
+
+UNARY = [
+    "transpose",
+    "bianchi_sum",
+    "bianchi_adjoint",
+    "hodge_star",
+    "derivative_left",
+    "derivative_right",
+]
+#: All summands of each (p, q), with each rotation.
+WHOLE = [
+    s._replace(m=tuple(summands(*s[:3])))
+    for dim in (1, 2, 3)
+    for s in spaces(dim)
+    if s.m == summands(*s[:3])[0]
+]
+
+
+def assert_equal(field, form, point):
+    """UFL evaluates expressions in the coordinates itself, which spares a kernel for each."""
+    value = expand_derivatives(field.proxy())
+    computed = [value(tuple(point), component=i) for i in np.ndindex(value.ufl_shape)]
+    exact = exact_forms.values(form, point[None])[0]
+    assert (field.p, field.q, value.ufl_shape) == (form.p, form.q, exact.shape)
+    assert np.allclose(computed, exact.ravel(), atol=1e-12)
+
+
+@pytest.mark.parametrize("space", WHOLE, ids=str)
+def test_operators_agree_with_the_exact_algebra(space):
+    mesh = fd.UnitIntervalMesh(1) if space.dim == 1 else box(space.dim, 1)
+    point, form = np.array([0.3, 0.7, 0.2][: space.dim]), exact_forms.full_form(space, 2)
+    value = as_ufl(form, mesh, space.rotate)
+    field = DoubleFormField(value, space.p, space.q, rotate=space.rotate, mesh=mesh)
+    for name in UNARY:
+        exact = getattr(form, name)()
+        if min(exact.p, exact.q) >= 0 and max(exact.p, exact.q) <= space.dim:
+            assert_equal(getattr(field, name)(), exact, point)
+        else:
+            with pytest.raises(ValueError, match="There are no"):
+                getattr(field, name)()
+    for m in space.m:
+        assert_equal(field.project(m), form.project(m), point)
+    for p, q in ((1, 0), (1, 1)):
+        if space.p + p <= space.dim and space.q + q <= space.dim:
+            other = exact_forms.random_form(space.dim, p, q, 1)
+            product = field.double_wedge(DoubleFormField(as_ufl(other, mesh), p, q))
+            assert_equal(product, form.double_wedge(other), point)
+
+
+def test_classical_names_in_three_dimensions():
+    mesh = box(3, 1)
+    g = random_function(build(Space(3, 1, 1, 0), mesh, 2))
+    s = random_function(build(Space(3, 2, 1, (0, 1)), mesh, 1))
+    G, S = DoubleFormField(g), DoubleFormField(s)
+    pairs = [
+        (G.derivative_right().proxy()[0, :], fd.curl(g[0, :])),
+        (S.derivative_left().proxy(), fd.nabla_div(s)),
+        (S.project(0).proxy()[1, :], fd.dev(s)[1, :]),
+        (G.double_wedge(G).proxy()[2, :], 2 * fd.cofac(g)[2, :]),
+    ]
+    ours, classical = (at_vertices(fd.as_tensor(side), mesh) for side in zip(*pairs, strict=True))
+    assert np.allclose(ours, classical, rtol=1e-10)
+
+
+def test_hodge_star_of_a_metric_in_itself():
+    mesh = box(3, 1)
+    g = fd.as_matrix([[2, 1, 0], [1, 3, 1], [0, 1, 4]]) * (1 + fd.SpatialCoordinate(mesh)[0])
+    star = DoubleFormField(g, 1, 1).hodge_star(g).proxy()
+    assert np.allclose(at_vertices(star - fd.cofac(g), mesh), 0)
+
+
+@pytest.mark.parametrize("space", [Space(2, 1, 1, 0, "left"), Space(3, 2, 1, 0)], ids=str)
+def test_trace_is_single_valued_and_is_the_exact_trace(space):
+    mesh = box(space.dim, 1)
+    V = build(space, mesh, 1)
+    trace = DoubleFormField(random_function(V)).trace().proxy(space.rotate)
+    jump = trace("+") - trace("-")
+    assert fd.assemble(fd.inner(jump, jump) * fd.dS) < 1e-20
+
+    # On the side x_0 = 0 the trace keeps the terms without dx_0.
+    form = exact_forms.full_form(space, 1)
+    kept = type(form)(*space[:3], {t: c for t, c in form.terms.items() if 0 not in t[1] + t[2]})
+    f = fd.Function(V).interpolate(as_ufl(form, mesh, space.rotate))
+    error = DoubleFormField(f).trace().proxy() - as_ufl(kept, mesh)
+    assert kept
+    assert fd.assemble(fd.inner(error, error) * fd.ds(1)) < 1e-24
+
+
+def test_operators_on_a_curved_surface():
+    mesh = sphere(0, degree=2)
+    x, identity = fd.SpatialCoordinate(mesh), fd.Identity(3)
+    g, u = DoubleFormField(identity, 1, 1, mesh=mesh), x[0] + x[1] * x[2]
+    assert np.allclose(at_vertices(g.double_wedge(g).proxy(), mesh), 2)
+
+    mesh.init_cell_orientations(x)
+    # The metric is parallel only for the covariant derivative.
+    assert np.allclose(at_vertices(g.derivative_left().proxy(), mesh), 0)
+    turned = DoubleFormField(u, 0, 0).derivative_left().proxy("left")
+    assert distance(turned, fd.cross(fd.grad(u), fd.CellNormal(mesh)), degree=2) < 1e-12
+
+
+def test_bad_input_is_refused():
+    mesh = box(2, 1)
+    with pytest.raises(ValueError, match="Give p and q"):
+        DoubleFormField(mesh.coordinates)
+    with pytest.raises(ValueError, match=r"has shape \(2, 2\)"):
+        DoubleFormField(mesh.coordinates, 1, 1)
+    with pytest.raises(ValueError, match="names no mesh"):
+        DoubleFormField(fd.Identity(2), 1, 1)
+    with pytest.raises(ValueError, match="the valid m"):
+        DoubleFormField(fd.Identity(2), 1, 1, mesh=mesh).project(2)

@@ -1,0 +1,488 @@
+"""What goes wrong for users of tensor-valued elements elsewhere, as cases to pass.
+
+Each runs on a classical space and, where it can, on one whose pullback UFL lacks.
+"""
+
+from importlib import import_module
+from itertools import permutations
+
+import exact_forms
+import firedrake as fd
+import numpy as np
+import pyadjoint
+import pytest
+from firedrake.mesh import CellOrientationsRuntimeError
+from sample_meshes import (
+    as_ufl,
+    at_vertices,
+    box,
+    build,
+    curved,
+    distance,
+    facet_traces,
+    from_cells,
+    moebius_strip,
+    moved,
+    polynomial,
+    random_function,
+    unstructured,
+)
+from spaces import Space
+
+from finat_glue import DoubleFormSpace
+
+REGGE, LEFT, HHJ = Space(2, 1, 1, 0), Space(2, 1, 1, 0, "left"), Space(2, 1, 1, 0, "both")
+REGGE_3D, STRESS_3D = Space(3, 1, 1, 0), Space(3, 2, 1, 0)
+DENSITY_SQUARED, DENSITY_VECTOR = Space(2, 2, 2, 0), Space(2, 2, 1, 0, "right")
+in_2d = pytest.mark.parametrize("space", [REGGE, LEFT], ids=str)
+in_3d = pytest.mark.parametrize("space", [REGGE_3D, STRESS_3D], ids=str)
+
+
+def ambient_field(V):
+    x = fd.SpatialCoordinate(V.mesh())
+    return [1 + x[0], x + fd.as_vector([1, 2, 3]), fd.outer(x, x) + fd.diag(x)][len(V.value_shape)]
+
+
+@pytest.mark.parametrize("space", [REGGE, HHJ, Space(2, 1, 1, (0, 1), "left")], ids=str)
+def test_point_values_on_a_sphere_are_the_tangential_part(space):
+    mesh = sphere(orientation=1)
+    x = fd.SpatialCoordinate(mesh)
+    V = fd.FunctionSpace(mesh, fd.BrokenElement(build(space, mesh, 2).ufl_element()))
+    f = fd.Function(build(space, mesh, 2) if space == REGGE else V).interpolate(fd.outer(x, x))
+    corners = at_vertices(x, mesh)[7]
+    point, normal = [0.6, 0.3, 0.1] @ corners, np.cross(*(corners[1:] - corners[0]))
+    tangential = point - normal * (point @ normal) / (normal @ normal)
+    (value,) = fd.PointEvaluator(mesh, [point]).evaluate(f)
+    assert np.allclose(value, np.outer(tangential, tangential), atol=1e-12)
+
+
+@pytest.mark.parametrize("space", [REGGE, LEFT, DENSITY_VECTOR, STRESS_3D], ids=str)
+def test_point_evaluation(space):
+    mesh, form = unstructured(space.dim), exact_forms.full_form(space, 2)
+    f = fd.Function(build(space, mesh, 2)).interpolate(as_ufl(form, mesh, space.rotate))
+    points = np.random.default_rng(0).random((5, space.dim))
+    exact = exact_forms.values(form, points, space.rotate)
+    assert np.allclose(fd.PointEvaluator(mesh, points).evaluate(f), exact, atol=1e-10)
+    assert np.allclose(f(tuple(points[0])), exact[0], atol=1e-10)
+
+
+@pytest.mark.parametrize("space", [REGGE, Space(2, 1, 1, (0, 1), "left")], ids=str)
+def test_symmetric_lagrange_field_survives_the_round_trip(space):
+    mesh = unstructured(2)
+    S = fd.TensorFunctionSpace(mesh, "CG", 1, symmetry=True)
+    original = random_function(S)
+    back = fd.Function(S).interpolate(fd.Function(build(space, mesh, 1)).interpolate(original))
+    assert np.allclose(back.dat.data, original.dat.data, atol=1e-11)
+
+
+@in_3d
+def test_sheared_and_mirrored_tetrahedra(space):
+    mesh = moved(unstructured(3), lambda x: [3 * x[1] - x[0], x[1] + 2 * x[2], x[2] / 5])
+    jumps, boundary = facet_traces(space, random_function(build(space, mesh, 1)))
+    assert abs(jumps).max() < 1e-9 * abs(boundary).max()
+
+
+@in_3d
+def test_two_tetrahedra_in_every_numbering(space):
+    points = np.array([[0, 0, 0], [1, 0.1, 0], [0.2, 1, 0], [0.3, 0.2, 1], [0.1, 0.4, -0.8]])
+    interpolants = []
+    for order in map(np.array, permutations(range(5))):
+        mesh = from_cells(
+            points[np.argsort(order)], order[[[0, 1, 2, 3], [0, 1, 2, 4]]], reorder=False
+        )
+        V = build(space, mesh, 1, variant="integral(1)")
+        assert abs(facet_traces(space, random_function(V))[0]).max() < 1e-10
+        x = at_vertices(mesh.coordinates, mesh)
+        heights = x[:, :, 2].sum(axis=1, keepdims=True) * 100 + x[:, :, 0]
+        values = at_vertices(fd.Function(V).interpolate(polynomial(space, mesh, 2)), mesh)
+        interpolants.append(values.reshape(8, 9)[np.argsort(heights.ravel())])
+    assert np.ptp(interpolants, axis=0).max() < 1e-11
+
+
+@in_2d
+def test_broken_and_restricted_elements(space):
+    mesh = unstructured(2)
+    element = build(space, mesh, 1).ufl_element()
+    broken = fd.FunctionSpace(mesh, fd.BrokenElement(element))
+    mass = fd.assemble(fd.inner(fd.TrialFunction(broken), fd.TestFunction(broken)) * fd.dx).M.values
+    for dofs in broken.cell_node_map().values:
+        assert np.linalg.eigvalsh(mass[np.ix_(dofs, dofs)]).min() > 0
+        mass[np.ix_(dofs, dofs)] = 0
+    assert not mass.any()
+
+    interior, facet = (fd.FunctionSpace(mesh, element[part]) for part in ("interior", "facet"))
+    bubble = random_function(interior)
+    assert abs(at_vertices(bubble, mesh)).max() > 1
+    assert all(abs(traces).max() < 1e-10 for traces in facet_traces(space, bubble))
+    u = polynomial(space, mesh, 1)
+    parts = [at_vertices(fd.Function(V).interpolate(u), mesh) for V in (interior, facet)]
+    assert np.allclose(sum(parts), at_vertices(u, mesh), atol=1e-11)
+
+
+@in_2d
+def test_vector_valued_enriched_and_mixed_elements(space):
+    mesh = unstructured(2)
+    element = build(space, mesh, 1).ufl_element()
+    pair = [polynomial(space, mesh, 1, seed) for seed in (0, 1)]
+    V = fd.FunctionSpace(mesh, fd.VectorElement(element, dim=2))
+    assert distance(fd.Function(V).interpolate(fd.as_tensor(pair)), fd.as_tensor(pair)) < 1e-11
+    W = fd.FunctionSpace(mesh, element * element)
+    flat = fd.as_vector([u[i] for u in pair for i in np.ndindex(2, 2)])
+    assert distance(fd.Function(W).interpolate(flat), flat) < 1e-11
+    lowest = build(space, mesh, 0).ufl_element()
+    enriched = fd.FunctionSpace(mesh, lowest + element["interior"])
+    constant = polynomial(space, mesh, 0)
+    assert (
+        distance(fd.project(constant, enriched, solver_parameters={"ksp_rtol": 1e-14}), constant)
+        < 1e-10
+    )
+
+
+@in_2d
+def test_interpolation_between_meshes(space):
+    source, target = unstructured(2), box(2, 3)
+    f = fd.Function(build(space, source, 2)).interpolate(polynomial(space, source, 2))
+    moved_over = fd.Function(build(space, target, 2)).interpolate(f)
+    assert distance(moved_over, polynomial(space, target, 2)) < 1e-10
+
+
+@pytest.mark.parametrize(
+    "make_mesh",
+    [
+        lambda: fd.UnitSquareMesh(1, 1, quadrilateral=True),
+        lambda: fd.UnitCubeMesh(1, 1, 1, hexahedral=True),
+        lambda: fd.ExtrudedMesh(box(2), 1),
+    ],
+)
+def test_other_cells_are_refused(make_mesh):
+    mesh = make_mesh()
+    with pytest.raises(ValueError, match="only on simplices"):
+        DoubleFormSpace(mesh, 1, 1, 1, 0)
+    with pytest.raises(ValueError, match=r"only on simplices|invalid for 'DoubleForm"):
+        fd.FunctionSpace(mesh, "DoubleForm(1,1,0)", 1)
+
+
+@pytest.mark.parametrize("rotate", [None, "left"])
+def test_interpolation_commutes_with_the_double_derivative(rotate):
+    """Tested with continuous functions, d_L d_R cannot tell a form from its interpolant."""
+    mesh, form = unstructured(2), exact_forms.full_form(REGGE, 4)
+    exact = as_ufl(form, mesh, rotate)
+    V = build(REGGE._replace(rotate=rotate), mesh, 1, variant="integral(3)")
+    error = fd.Function(V).interpolate(exact) - exact
+    turn = fd.as_matrix([[0, 1], [-1, 0]])
+    moment = (turn * error if rotate is None else error) * turn.T
+    v, n = fd.TestFunction(fd.FunctionSpace(mesh, "CG", 2)), fd.FacetNormal(mesh)
+    on_edges = fd.dot(moment * n, n) * fd.dot(fd.grad(v), n)
+    in_cells = fd.inner(moment, fd.grad(fd.grad(v))) * fd.dx
+    residual = fd.assemble(in_cells - 2 * fd.avg(on_edges) * fd.dS - on_edges * fd.ds)
+    assert abs(residual.dat.data).max() < 1e-11
+    assert abs(at_vertices(error, mesh)).max() > 1e-2
+
+
+@pytest.mark.parametrize(("space", "degree"), [(REGGE_3D, 1), (LEFT, 2)], ids=str)
+def test_symmetric_gradients_are_reproduced(space, degree):
+    mesh = unstructured(space.dim)
+    strain = fd.sym(fd.grad(random_function(fd.VectorFunctionSpace(mesh, "CG", degree + 1))))
+    if space.rotate:
+        strain = fd.as_matrix([[0, 1], [-1, 0]]) * strain
+    assert distance(fd.Function(build(space, mesh, degree)).interpolate(strain), strain) < 1e-9
+
+
+@in_2d
+@pytest.mark.parametrize("mixed", [False, True])
+def test_boundary_data_of_every_kind(space, mixed):
+    mesh = unstructured(2)
+    V = build(space, mesh, 1)
+    W = fd.FunctionSpace(mesh, "CG", 1) * V if mixed else V
+    constant = exact_forms.values(exact_forms.full_form(space, 0), np.zeros((1, 2)), space.rotate)[
+        0
+    ]
+    linear = polynomial(space, mesh, 1)
+    for data, expected in ((0, 0 * constant), (fd.Constant(constant), constant), (linear, linear)):
+        w = fd.Function(W).assign(1)
+        fd.DirichletBC(W.sub(1) if mixed else V, data, "on_boundary").apply(w)
+        if isinstance(expected, np.ndarray):
+            expected = fd.Constant(expected)
+        error = fd.Function(V).interpolate(w.subfunctions[-1] - expected)
+        assert abs(facet_traces(space, error)[1]).max() < 1e-11
+        assert abs(error.dat.data).max() > 0.5
+
+
+@pytest.mark.parametrize(
+    ("space", "degree"),
+    [
+        (REGGE, 0),
+        (LEFT, 1),
+        (DENSITY_SQUARED, 0),
+        (DENSITY_VECTOR, 1),
+        (STRESS_3D, 0),
+        (Space(3, 3, 1, 0), 1),
+    ],
+    ids=str,
+)
+def test_vtk_output_reads_back(space, degree, tmp_path):
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+    mesh, form = box(space.dim), exact_forms.full_form(space, degree)
+    f = fd.Function(build(space, mesh, degree), name="f").interpolate(
+        as_ufl(form, mesh, space.rotate)
+    )
+    fd.VTKFile(str(tmp_path / "f.pvd")).write(f)
+    reader = vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(next(tmp_path.rglob("*.vtu"))))
+    reader.Update()
+    points = vtk_to_numpy(reader.GetOutput().GetPoints().GetData())[:, : space.dim]
+    exact = exact_forms.values(form, points, space.rotate)
+    padded = np.pad(exact, [(0, 0)] + [(0, 3 - space.dim)] * (exact.ndim - 1))
+    stored = vtk_to_numpy(reader.GetOutput().GetPointData().GetArray("f"))
+    assert np.allclose(stored.reshape(padded.shape), padded, atol=1e-11)
+
+
+@pytest.mark.parametrize("space", [REGGE, LEFT], ids=str)
+def test_tilted_triangle_has_tangential_values(space):
+    points = np.array([[0, 0, 0], [1, 0, 0.5], [0.2, 1, 0.7]])
+    mesh, normal = from_cells(points, [[0, 1, 2]]), np.cross(points[1], points[2])
+    mesh.init_cell_orientations(fd.as_vector(normal))
+    values = at_vertices(random_function(build(space, mesh, 1)), mesh)
+    assert values.shape == (1, 3, 3, 3)
+    assert abs(values).max() > 0.1
+    assert np.allclose(values @ normal, 0)
+    assert np.allclose(normal @ values, 0)
+
+
+@pytest.mark.parametrize("space", [REGGE, HHJ, DENSITY_SQUARED, DENSITY_VECTOR], ids=str)
+def test_even_forms_need_no_orientation(space):
+    def numbers(mesh):
+        V = build(space, mesh, 1)
+        f = fd.project(ambient_field(V), V, solver_parameters={"ksp_rtol": 1e-13})
+        return [
+            *at_vertices(f, mesh).ravel(),
+            fd.assemble(fd.inner(fd.grad(f), fd.grad(f)) * fd.dx),
+        ]
+
+    unoriented = numbers(sphere())
+    assert np.allclose(numbers(sphere(orientation=1)), unoriented)
+    assert np.allclose(numbers(sphere(orientation=-1)), unoriented)
+
+
+@pytest.mark.parametrize("space", [Space(2, 1, 1, 0, "right"), LEFT, Space(2, 2, 1, 0)], ids=str)
+def test_odd_forms_say_that_they_need_an_orientation(space):
+    V = build(space, sphere(), 1)
+    with pytest.raises(CellOrientationsRuntimeError, match="init_cell_orientations"):
+        fd.Function(V).interpolate(ambient_field(V))
+
+
+@pytest.mark.parametrize("space", [REGGE, HHJ, DENSITY_VECTOR], ids=str)
+def test_moebius_strip(space):
+    mesh = moebius_strip()
+    V, n = build(space, mesh, 1), fd.FacetNormal(mesh)
+    f = random_function(V)
+    again = fd.Function(V).interpolate(f)
+    assert np.allclose(again.dat.data, f.dat.data)
+    if space == DENSITY_VECTOR:
+        assert distance(f, 0 * f) > 1
+        return
+    normal = fd.dot(f * n, n)
+    continuous = normal if space == HHJ else fd.tr(f) - normal
+    assert fd.assemble(fd.jump(continuous) ** 2 * fd.dS) < 1e-20 * fd.assemble(
+        continuous**2 * fd.ds
+    )
+
+
+def pairing(cofunction, function):
+    return np.vdot(cofunction.dat.data_ro, function.dat.data_ro)
+
+
+def test_multigrid_transfer_on_flat_meshes():
+    """All on one hierarchy, because its cache must tell apart spaces with one layout."""
+    coarse, fine = fd.MeshHierarchy(box(2), 1)
+    for space, degree in (
+        (REGGE, 1),
+        (LEFT, 1),
+        (LEFT, 0),
+        (DENSITY_SQUARED, 1),
+        (Space(2, 2, 0, 0), 1),
+    ):
+        Vc, Vf = build(space, coarse, degree), build(space, fine, degree)
+        u, prolonged, injected = random_function(Vc), fd.Function(Vf), fd.Function(Vc)
+        fd.prolong(u, prolonged)
+        points = np.random.default_rng(0).random((9, 2))
+        values = [
+            fd.PointEvaluator(m, points).evaluate(f) for m, f in ((coarse, u), (fine, prolonged))
+        ]
+        assert np.allclose(*values, atol=1e-10)
+        fd.inject(prolonged, injected)
+        assert np.allclose(injected.dat.data, u.dat.data, atol=1e-10)
+        residual, restricted = random_function(Vf.dual(), 1), fd.Cofunction(Vc.dual())
+        fd.restrict(residual, restricted)
+        assert pairing(restricted, u) == pytest.approx(pairing(residual, prolonged), rel=1e-11)
+
+
+@in_2d
+def test_multigrid_transfer_at_degree_zero_on_a_curved_mesh(space):
+    flat = fd.MeshHierarchy(box(2, 1), 1)
+    bent = [moved(mesh, lambda x: [x[0] + x[0] * x[1] / 3, x[1]], degree=2) for mesh in flat]
+    meshes = fd.HierarchyBase(bent, flat.coarse_to_fine_cells, flat.fine_to_coarse_cells, 1, True)
+    Vc, Vf = (build(space, mesh, 0) for mesh in meshes)
+    u, prolonged = random_function(Vc), fd.Function(Vf)
+    fd.prolong(u, prolonged)
+    coarse, fine = (fd.assemble(fd.inner(f, f) * fd.dx(degree=14)) for f in (u, prolonged))
+    assert fine == pytest.approx(coarse, rel=1e-10)
+    residual, restricted = random_function(Vf.dual(), 1), fd.Cofunction(Vc.dual())
+    fd.restrict(residual, restricted)
+    assert pairing(restricted, u) == pytest.approx(pairing(residual, prolonged), rel=1e-11)
+
+
+@pytest.mark.parametrize("space", [REGGE, DENSITY_VECTOR], ids=str)
+def test_multigrid_transfer_on_a_sphere(space):
+    coarse, fine = fd.MeshHierarchy(sphere(), 1)
+    fine.coordinates.dat.data[:] /= np.linalg.norm(fine.coordinates.dat.data, axis=1)[:, None]
+    Vc, Vf, transfer = build(space, coarse, 1), build(space, fine, 1), fd.TransferManager()
+    u, prolonged = fd.project(ambient_field(Vc), Vc), fd.Function(Vf)
+    transfer.prolong(u, prolonged)
+    direct = fd.project(ambient_field(Vf), Vf)
+    assert distance(prolonged, direct) < 0.3 * distance(direct, 0 * direct)
+    residual, restricted = random_function(Vf.dual()), fd.Cofunction(Vc.dual())
+    transfer.restrict(residual, restricted)
+    assert pairing(restricted, u) == pytest.approx(pairing(residual, prolonged), rel=1e-10)
+
+
+@in_2d
+def test_second_derivative_on_a_mixed_space(space):
+    mesh = box(2)
+    V, Q = build(space, mesh, 0), fd.FunctionSpace(mesh, "CG", 1)
+    w = fd.Function(V * Q)
+    fields = random_function(V), random_function(Q)
+    for part, field in zip(w.subfunctions, fields, strict=True):
+        part.assign(field)
+
+    def energy(s, u):
+        return (fd.inner(s, s) * (1 + u**2) + fd.dot(s * fd.grad(u), fd.grad(u))) * fd.dx
+
+    whole = fd.assemble(fd.derivative(fd.derivative(energy(*fd.split(w)), w), w))
+    for i, j in np.ndindex(2, 2):
+        block = fd.derivative(fd.derivative(energy(*fields), fields[i]), fields[j])
+        assert np.allclose(whole.M[i, j].values, fd.assemble(block).M.values, atol=1e-10)
+
+
+@pytest.mark.parametrize("rotate", ["both", "left"])
+def test_static_condensation_equals_the_conforming_solve(rotate):
+    mesh = box(2, 3)
+    n, x = fd.FacetNormal(mesh), fd.SpatialCoordinate(mesh)
+    turn = fd.Identity(2) if rotate == "both" else fd.as_matrix([[0, -1], [1, 0]])
+    S = DoubleFormSpace(mesh, 1, 1, 1, 0, rotate=rotate)
+    U = fd.FunctionSpace(mesh, "CG", 2)
+    multipliers = fd.FunctionSpace(mesh, fd.FiniteElement("BDM", "triangle", 1)["facet"])
+
+    def coupling(moment, slope):
+        on_edges = fd.dot(moment * turn * n, n) * fd.dot(slope, n)
+        return 2 * fd.avg(on_edges) * fd.dS + on_edges * fd.ds
+
+    def plate(s, u, t, v):
+        def bending(moment, w):
+            in_cells = fd.inner(moment * turn, fd.grad(fd.grad(w))) * fd.dx
+            return coupling(moment, fd.grad(w)) - in_cells
+
+        return fd.inner(s, t) * fd.dx + bending(t, u) + bending(s, v)
+
+    W = S * U
+    conforming, tests = fd.Function(W), fd.TestFunctions(W)
+    bc = fd.DirichletBC(W.sub(1), 0, "on_boundary")
+    fd.solve(plate(*fd.TrialFunctions(W), *tests) == x[0] * tests[1] * fd.dx, conforming, bcs=bc)
+
+    # SCPC keeps one field, so the deflection and the slope share a vector-valued one.
+    Z = fd.FunctionSpace(mesh, fd.BrokenElement(S.ufl_element())) * multipliers
+    (s, slope), (t, test_slope) = fd.TrialFunctions(Z), fd.TestFunctions(Z)
+    deflection = conforming.subfunctions[1]
+    a = fd.inner(s, t) * fd.dx + coupling(t, slope) + coupling(s, test_slope)
+    load = fd.inner(t * turn, fd.grad(fd.grad(deflection))) * fd.dx - coupling(
+        t, fd.grad(deflection)
+    )
+    hybrid = fd.Function(Z)
+    parameters = {
+        "mat_type": "matfree",
+        "ksp_type": "preonly",
+        "pc_type": "python",
+        "pc_python_type": "firedrake.SCPC",
+        "pc_sc_eliminate_fields": "0",
+        "condensed_field": {"ksp_type": "preonly", "pc_type": "lu"},
+    }
+    bc = fd.DirichletBC(Z.sub(1), 0, "on_boundary")
+    fd.solve(a == load, hybrid, bcs=bc, solver_parameters=parameters)
+    moment = conforming.subfunctions[0]
+    assert distance(hybrid.subfunctions[0], moment) < 1e-10 * distance(moment, 0 * moment)
+
+
+@in_2d
+def test_adjoint_through_interpolation_and_a_solve(space):
+    import_module("firedrake.adjoint")
+    mesh = box(2)
+    V, Q = build(space, mesh, 1), fd.FunctionSpace(mesh, "CG", 1)
+    control, direction, shape = (
+        random_function(Q),
+        random_function(Q, 1),
+        polynomial(space, mesh, 1),
+    )
+    with pyadjoint.set_working_tape():
+        pyadjoint.continue_annotation()
+        try:
+            data = fd.Function(V).interpolate(fd.sin(control) * shape)
+            u, v = fd.Function(V), fd.TestFunction(V)
+            fd.solve(fd.inner((2 + control**2) * u - data, v) * fd.dx == 0, u)
+            functional = fd.assemble(fd.inner(u, u) * fd.dx)
+            reduced = pyadjoint.ReducedFunctional(functional, pyadjoint.Control(control))
+        finally:
+            pyadjoint.pause_annotation()
+        assert pyadjoint.taylor_test(reduced, control, direction) == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize("space", [REGGE_3D, STRESS_3D, Space(3, 1, 1, 1)], ids=str)
+def test_interpolation_at_degree_six(space):
+    mesh = box(3, 1)
+    u = polynomial(space, mesh, 0) * fd.SpatialCoordinate(mesh)[0] ** 6
+    f = fd.Function(build(space, mesh, 6)).interpolate(u)
+    assert np.allclose(at_vertices(f, mesh), at_vertices(u, mesh), atol=1e-9)
+
+
+@pytest.mark.parametrize("space", [REGGE, LEFT, DENSITY_SQUARED], ids=str)
+@pytest.mark.parametrize("wrapper", ["plain", "broken", "vector", "mixed"])
+def test_gradient_at_degree_zero_on_a_curved_mesh(space, wrapper):
+    mesh = moved(box(2), lambda x: [x[0] + x[0] * x[1] / 3, x[1] + x[0] ** 2 / 4], degree=2)
+    element = build(space, mesh, 0).ufl_element()
+    wrapped = {
+        "plain": element,
+        "broken": fd.BrokenElement(element),
+        "vector": fd.VectorElement(element, dim=1),
+        "mixed": element * element,
+    }[wrapper]
+    f = fd.Function(fd.FunctionSpace(mesh, wrapped)).assign(1)
+    entry = f[(0,) * len(f.ufl_shape)] if f.ufl_shape else f
+    # By the divergence theorem in each cell.
+    flux = entry * fd.FacetNormal(mesh)[1]
+    expected = fd.assemble(2 * fd.avg(flux) * fd.dS(degree=16) + flux * fd.ds(degree=16))
+    assert abs(expected) > 1e-2
+    assert fd.assemble(fd.grad(entry)[1] * fd.dx(degree=16)) == pytest.approx(expected, rel=1e-10)
+
+
+@in_2d
+def test_second_derivatives_on_a_curved_mesh(space):
+    mesh = curved(2)
+    slope = random_function(build(space, mesh, 1))[0, 0].dx(1)
+    flux = slope * fd.FacetNormal(mesh)[1]
+    expected = fd.assemble(2 * fd.avg(flux) * fd.dS(degree=16) + flux * fd.ds(degree=16))
+    assert fd.assemble(slope.dx(1) * fd.dx(degree=16)) == pytest.approx(expected, rel=1e-10)
+    Q = fd.FunctionSpace(mesh, "Quadrature", 16)
+    interpolated = fd.Function(Q).interpolate(slope.dx(1))
+    assert fd.assemble(interpolated * fd.dx(degree=16)) == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("space", [REGGE, LEFT, STRESS_3D], ids=str)
+def test_curved_meshes_keep_the_trace_continuous(space):
+    mesh = curved(space.dim)
+    f, n = random_function(build(space, mesh, 2)), fd.FacetNormal(mesh)
+    P = fd.Identity(space.dim) - fd.outer(n, n)
+    continuous = (P if space == REGGE else fd.outer(n, n)) * f * P
+    jump = continuous("+") - continuous("-")
+    size = fd.assemble(fd.inner(continuous, continuous) * fd.ds(degree=4))
+    assert fd.assemble(fd.inner(jump, jump) * fd.dS(degree=4)) < 1e-22 * size
