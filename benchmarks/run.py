@@ -25,22 +25,21 @@ def grid_file(boxes: int, folder: Path) -> str:
     return str(path)
 
 
-def comparison(work: str, target: float, times: list[float]) -> dict[str, Any]:
+def comparison(work: str, times: list[float]) -> dict[str, Any]:
     ours, built_in = times
-    ratio = {"ratio": ours / built_in, "target": target}
-    return {"work": work, "ours, s": ours, "built-in, s": built_in, **ratio}
+    return {"work": work, "ours, s": ours, "built-in, s": built_in, "ratio": ours / built_in}
 
 
 def assembly(folder: Path) -> Rows:
-    def row(work: str, target: float, name: str, boxes: int, *arguments: object) -> dict[str, Any]:
+    def row(work: str, name: str, boxes: int, *arguments: object) -> dict[str, Any]:
         times = job(f"firedrake_jobs.{name}", *arguments, boxes, cache=folder)
         peer = job(f"ngsolve_jobs.{name}", *arguments, grid_file(boxes, folder))
-        return comparison(f"{work}, {6 * boxes**3} cells", target, times) | {"NGSolve, s": peer}
+        return comparison(f"{work}, {6 * boxes**3} cells", times) | {"NGSolve, s": peer}
 
-    cases = [("matrix", 1, 12, 1.05), ("matrix", 3, 5, 0.85), ("operator", 3, 8, 0.7)]
-    for (kind, degree, boxes, target), family in product(cases, FAMILIES):
-        yield row(f"mass {kind}, {family} {degree}", target, f"mass_{kind}", boxes, family, degree)
-    yield row("TDNNS matrix, degree 2", 0.9, "tdnns_matrix", 5, 2)
+    cases = [("matrix", 1, 12), ("matrix", 3, 5), ("operator", 3, 8)]
+    for (kind, degree, boxes), family in product(cases, FAMILIES):
+        yield row(f"mass {kind}, {family} {degree}", f"mass_{kind}", boxes, family, degree)
+    yield row("TDNNS matrix, degree 2", "tdnns_matrix", 5, 2)
 
 
 def start_up(_: Path) -> Rows:
@@ -49,12 +48,12 @@ def start_up(_: Path) -> Rows:
         return [min(times) for times in zip(*rounds, strict=True)]
 
     for family in FAMILIES:
-        yield comparison(f"building {family} 5", 2, best("numpy_jobs.build_element", family))
+        yield comparison(f"building {family} 5", best("numpy_jobs.build_element", family))
     for work, family in product(("assembly", "interpolation"), FAMILIES):
         times = best("firedrake_jobs.first_use", work, family, 3)
-        yield comparison(f"first {work}, {family} 3", 1, times)
+        yield comparison(f"first {work}, {family} 3", times)
     times = best("firedrake_jobs.first_use", "interpolation", "Regge", 6, repeats=1)
-    yield comparison("first interpolation, Regge 6", 1, times)
+    yield comparison("first interpolation, Regge 6", times)
 
 
 def degree_six(_: Path) -> Rows:

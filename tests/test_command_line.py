@@ -12,6 +12,7 @@ from fiat_doubleforms import ricci_tensor
 from fiat_doubleforms.__main__ import main
 
 
+@pytest.mark.quick
 def test_table_of_spaces(capsys):
     main(["--dim", "4", "--degree", "0"])
     lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
@@ -42,6 +43,7 @@ def test_mistakes_are_named(arguments, message, capsys):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.quick
 def test_the_base_package_loads_no_firedrake():
     script = "import sys, fiat_doubleforms.__main__; print(*sys.modules)"
     loaded = {name.split(".")[0] for name in run(sys.executable, "-c", script).stdout.split()}

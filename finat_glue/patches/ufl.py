@@ -45,7 +45,7 @@ CURVED_DERIVATIVES = Feature(
 
 
 def simplify_indices(original: Callable[..., Form | Expr], o: Form | Expr) -> Form | Expr:
-    """These optional passes confuse the summation indices in ∇∇(J⁻¹).
+    """These optional passes confuse nested sums over one index, such as those in ∇∇(J⁻¹).
 
     That silently corrupts second derivatives of Piola-mapped functions on curved cells.
     """

@@ -13,6 +13,8 @@ from fiat_doubleforms.algebra.double_form import monomial
 from fiat_doubleforms.algebra.multiindex import increasing
 from fiat_doubleforms.algebra.vanishing_trace import independent
 
+pytestmark = pytest.mark.quick
+
 s, s_star = DoubleForm.bianchi_sum, DoubleForm.bianchi_adjoint
 d_left, d_right = DoubleForm.derivative_left, DoubleForm.derivative_right
 k_left, k_right = DoubleForm.koszul_left, DoubleForm.koszul_right

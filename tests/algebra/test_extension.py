@@ -34,6 +34,7 @@ def symmetric(dim, left, right):
     return (tensor(dim, left, right) + tensor(dim, right, left)) / 2
 
 
+@pytest.mark.quick
 def test_worked_example():
     assert extend(tensor(2, "j", "j"), 0).terms == {
         ((0, 0), (0,), (1,)): Fraction(-1, 2),
@@ -157,6 +158,7 @@ TABLE_OF_BASES = [
 
 
 @pytest.mark.parametrize(("space", "row"), TABLE_OF_BASES, ids=[str(s) for s, _ in TABLE_OF_BASES])
+@pytest.mark.quick
 def test_table_of_bases(space, row):
     assert [extend(form, space.m) for form in row] == row
     ours = geometric_basis(space.dim, 0, *space.pqm)[tuple(range(space.dim + 1))]

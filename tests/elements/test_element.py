@@ -158,6 +158,7 @@ FIAT_ELEMENTS = [
 @pytest.mark.parametrize(
     ("family", "space"), FIAT_ELEMENTS, ids=lambda x: getattr(x, "__name__", str(x))
 )
+@pytest.mark.quick
 def test_equal_to_fiat(family, space):
     for degree in range(space.lowest_degree, 5):
         ours, theirs = build(space, degree), family(simplex(space.dim), degree)
@@ -288,6 +289,7 @@ def test_mass_matrix_is_no_worse_conditioned_than_fiats(family, space):
         (0, (0, 0, 0, 0), {}, "from 1 to the limit 8"),
     ],
 )
+@pytest.mark.quick
 def test_what_does_not_exist_is_refused(dim, arguments, options, message):
     with pytest.raises(ValueError, match=message):
         DoubleFormElement(simplex(dim), *arguments, **options)

@@ -81,6 +81,7 @@ def test_ngsolve_values(dim, name):
     ("mesh", "euler"),
     [(kuhn_grid(2, 2), 1), (kuhn_grid(2, 3, periodic=True), 0), (simplex_boundary(2), 2)],
 )
+@pytest.mark.quick
 def test_gauss_bonnet(mesh, euler):
     G, V = GlobalSpace(mesh, 2, 1, 1, 0), space_of_tests(mesh, 1)
     g = G.interpolate(identity)
@@ -89,6 +90,7 @@ def test_gauss_bonnet(mesh, euler):
 
 
 @pytest.mark.parametrize("mesh", [rough_mesh(4), cross_polytope_boundary(4), simplex_boundary(5)])
+@pytest.mark.quick
 def test_piecewise_constant_metric_gives_regges_angle_defects(mesh):
     dim, rng = mesh.dim, np.random.default_rng(0)
     G, V = GlobalSpace(mesh, 0, 1, 1, 0), space_of_tests(mesh, 0)

@@ -122,6 +122,7 @@ def euler_characteristic(mesh):
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 4])
+@pytest.mark.quick
 def test_ready_made_meshes(dim):
     box = kuhn_grid(dim, 2, lower=-1, upper=[2] * dim, perturbation=0.1)
     torus = kuhn_grid(dim, 3, perturbation=0.1, periodic=True)
@@ -172,6 +173,7 @@ POINTS = [[0, 0], [1, 0], [0, 1], [1, 1], [2, 0], [np.nan, 0], [3, 3]]
         ([], "at least one cell"),
     ],
 )
+@pytest.mark.quick
 def test_bad_meshes_are_refused(cells, message):
     with pytest.raises(ValueError, match=message):
         Triangulation(POINTS, cells)

@@ -9,7 +9,7 @@ from programs import ROOT, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: The tests themselves, and the benchmarks with what they install.
-TOO_LONG = ("pytest", "benchmarks/run.py", "ngsolve")
+TOO_LONG = ("pytest", "-m quick", "benchmarks/run.py", "ngsolve")
 
 
 def snippets(page, language):

@@ -59,6 +59,7 @@ def test_operators_agree_with_the_exact_algebra(space):
             assert_equal(product, form.double_wedge(other), point)
 
 
+@pytest.mark.quick
 def test_classical_names_in_three_dimensions():
     mesh = box(3, 1)
     g = random_function(build(Space(3, 1, 1, 0), mesh, 2))
@@ -111,6 +112,7 @@ def test_operators_on_a_curved_surface():
     assert distance(turned, fd.cross(fd.grad(u), fd.CellNormal(mesh)), degree=2) < 1e-12
 
 
+@pytest.mark.quick
 def test_bad_input_is_refused():
     mesh = box(2, 1)
     with pytest.raises(ValueError, match="Give p and q"):

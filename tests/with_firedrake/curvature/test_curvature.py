@@ -121,6 +121,7 @@ def test_spectrum_of_the_incompatibility(row):
     )
 
 
+@pytest.mark.quick
 def test_incompatibility_of_a_smooth_strain_in_2d():
     mesh = box(2)
     x, y = fd.SpatialCoordinate(mesh)
@@ -256,6 +257,7 @@ def test_lifting_with_dirichlet_data_on_part_of_the_boundary():
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.quick
 def test_edge_lengths_of_a_varying_metric():
     mesh = box(2)
     x = fd.SpatialCoordinate(mesh)

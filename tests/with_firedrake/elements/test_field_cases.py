@@ -25,6 +25,7 @@ from sample_meshes import (
     moved,
     polynomial,
     random_function,
+    sphere,
     unstructured,
 )
 from spaces import Space

@@ -65,6 +65,7 @@ def test_projection_in_a_mixed_space_with_boundary_data(space):
 
 @pytest.mark.parametrize("variant", VARIANTS[1:])
 @pytest.mark.parametrize("space", [Space(2, 1, 1, 0), Space(3, 2, 1, 0)], ids=str)
+@pytest.mark.quick
 def test_variants(space, variant):
     mesh = unstructured(space.dim)
     V = build(space, mesh, 2, variant=variant)
@@ -113,6 +114,7 @@ def test_large_elements_interpolate_entity_by_entity(monkeypatch):
     assert fd.errornorm(polynomial(space, other, 2), elsewhere) < 1e-11
 
 
+@pytest.mark.quick
 def test_family_names_are_fixed():
     """Checkpoints hold these names."""
 

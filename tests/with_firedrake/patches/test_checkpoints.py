@@ -22,6 +22,7 @@ def assert_holds_the_fields(path):
             assert np.allclose(loaded.dat.data, expected.dat.data, rtol=0, atol=1e-12)
 
 
+@pytest.mark.quick
 def test_a_file_from_the_first_release_opens():
     assert_holds_the_fields(DATA / "checkpoint-0.1.h5")
 

@@ -1,12 +1,14 @@
-"""Importing the package changes nothing for other elements."""
+"""Each patch is needed, fails alone, and changes nothing for other elements."""
 
+import shutil
 import sys
-from types import SimpleNamespace
 
+import faults
 import pytest
-from programs import run
+from programs import ROOT, run
 
-from finat_glue import patches
+from finat_glue import double_form_element
+from finat_glue.patches import PATCHES
 
 SCRIPT = """
 import sys, tempfile
@@ -43,9 +45,76 @@ def test_other_elements_behave_as_before():
     assert after == before
 
 
-@pytest.mark.parametrize("library", [{}, {"apply_mapping": lambda expression, element: None}])
-def test_a_library_that_no_longer_fits_is_refused(library):
-    with pytest.raises(ImportError, match=r"tsfc.apply_mapping\(expression, element, domain\)"):
-        patches._replace(
-            SimpleNamespace(__name__="tsfc", **library), "apply_mapping", patches._apply_mapping
-        )
+@pytest.mark.parametrize("target", [patch.target for patch in PATCHES])
+def test_a_patch_is_needed_and_takes_only_its_feature_along(target, tmp_path):
+    """When this fails with "no fault", the library has been mended and the patch can go."""
+    if target in STALE_WITHOUT:
+        assert_refuses_all_spaces(target, tmp_path)
+        return
+    faults.CHECKS[target]()
+    # The wrong kernels must stay out of the shared cache.
+    result = run(sys.executable, faults.__file__, target, **isolated(tmp_path))
+    assert result.stdout.splitlines() == ["assembly works", "refused", "fault"]
+
+
+def assert_refuses_all_spaces(target, folder):
+    result = run(sys.executable, faults.__file__, target, status=1, **isolated(folder))
+    assert "NotImplementedError: finat_glue cannot offer double-form spaces" in result.stderr
+
+
+def isolated(folder):
+    folders = ROOT, ROOT / "tests", ROOT / "tests" / "with_firedrake"
+    return {"FIREDRAKE_TSFC_KERNEL_CACHE_DIR": folder, "PYTHONPATH": ":".join(map(str, folders))}
+
+
+CHANGE_OF_BASIS = """
+import sys
+from finat.ufl import FiniteElementBase
+from firedrake import *
+from fiat_doubleforms.elements import dual_set
+from finat_glue import DoubleFormSpace
+
+if sys.argv[1] == "changed":
+    moments = dual_set._weights_on_unit_simplex
+    dual_set._weights_on_unit_simplex = lambda *a: (moments(*a)[0], 2 * moments(*a)[1])
+for name in sys.argv[2:]:
+    setattr(FiniteElementBase, name, getattr(FiniteElementBase, name).__wrapped__)
+mesh = UnitSquareMesh(1, 1)
+first, second = (Function(DoubleFormSpace(mesh, degree, 1, 1, 0)) for degree in (0, 1))
+if sys.argv[1] == "released":
+    # Leave a form of one space in the cache, and an interpolation into the other.
+    norm(first), second.interpolate(Identity(2))
+else:
+    print(*(round(norm(f.interpolate(Identity(2))) ** 2, 10) for f in (first, second)))
+"""
+STALE_WITHOUT = [f"finat.ufl:FiniteElementBase._ufl_{kind}_data_" for kind in ("signature", "hash")]
+
+
+@pytest.mark.parametrize(
+    ("removed", "expected"),
+    [([], "2.0 2.0"), (["_ufl_signature_data_", "_ufl_hash_data_"], "8.0 0.5")],
+    ids=["with the patches", "without"],
+)
+def test_a_cache_from_before_a_change_of_basis(removed, expected, tmp_path):
+    for release in ("released", "changed"):
+        result = run(sys.executable, "-c", CHANGE_OF_BASIS, release, *removed, **isolated(tmp_path))
+    assert result.stdout.strip() == expected
+
+
+def test_the_fingerprint_follows_the_wrappers_code(tmp_path):
+    shutil.copytree(ROOT / "finat_glue", tmp_path / "finat_glue")
+    script = "from finat_glue import *; print(hash(double_form_element('triangle', 0, 1, 1, 0)))"
+    here = str(hash(double_form_element("triangle", 0, 1, 1, 0)))
+    assert run(sys.executable, "-c", script, cwd=tmp_path).stdout.strip() == here
+    with (tmp_path / "finat_glue" / "elements" / "pullbacks.py").open("a") as file:
+        file.write("CHANGED = True\n")
+    assert run(sys.executable, "-c", script, cwd=tmp_path).stdout.strip() != here
+
+
+def test_an_older_firedrake_is_named(tmp_path):
+    (tmp_path / "firedrake-2026.4.3.dist-info").mkdir()
+    (tmp_path / "firedrake-2026.4.3.dist-info" / "METADATA").write_text(
+        "Name: firedrake\nVersion: 2026.4.3\n"
+    )
+    result = run(sys.executable, "-c", "import finat_glue", status=1, PYTHONPATH=tmp_path)
+    assert "needs Firedrake 2026.10, and this is 2026.4.3" in result.stderr

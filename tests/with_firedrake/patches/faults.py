@@ -1,0 +1,197 @@
+"""For each patch, a check that fails without it.
+
+Run as a program, it changes the parameters of one patched function before importing finat_glue, as
+a new release of that library might. It reports on assembly, on the patch's feature, and on that
+feature once its guard is taken away.
+"""
+
+import inspect
+import sys
+import tempfile
+from pkgutil import resolve_name
+
+import firedrake as fd
+import numpy as np
+import pytest
+
+CHECKS = {}
+
+
+def needs(*targets):
+    def register(check):
+        CHECKS.update(dict.fromkeys(targets, check))
+        return check
+
+    return register
+
+
+def bent(mesh):
+    x = fd.SpatialCoordinate(mesh)
+    position = fd.as_vector([x[0] + x[0] * x[1] / 3, x[1] + x[0] ** 2 / 4])
+    return fd.Mesh(fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2)).interpolate(position))
+
+
+def field(mesh, family="DoubleForm(1,1,0)", degree=0):
+    f = fd.Function(fd.FunctionSpace(mesh, family, degree), name="f")
+    f.dat.data[:] = np.random.default_rng(0).normal(size=f.dat.data.shape)
+    return f
+
+
+def assert_is_the_derivative(slope, scalar, mesh):
+    """By the divergence theorem in each cell."""
+    flux = scalar * fd.FacetNormal(mesh)[1]
+    expected = fd.assemble(2 * fd.avg(flux) * fd.dS(degree=16) + flux * fd.ds(degree=16))
+    assert fd.assemble(slope * fd.dx(mesh, degree=16)) == pytest.approx(expected, rel=1e-10)
+
+
+@needs("finat.ufl:FiniteElementBase.is_cellwise_constant")
+def gradient_at_degree_zero():
+    mesh = bent(fd.UnitSquareMesh(1, 1))
+    f = field(mesh)
+    assert_is_the_derivative(fd.grad(f)[0, 0, 1], f[0, 0], mesh)
+
+
+@needs("ufl.algorithms.compute_form_data:remove_component_tensors")
+def second_derivative_in_a_form():
+    mesh = bent(fd.UnitSquareMesh(1, 1))
+    slope = field(mesh, degree=1)[0, 0].dx(1)
+    assert_is_the_derivative(slope.dx(1), slope, mesh)
+
+
+@needs("tsfc.ufl_utils:remove_component_tensors")
+def interpolated_second_derivative():
+    mesh = bent(fd.UnitSquareMesh(1, 1))
+    slope = field(mesh, degree=1)[0, 0].dx(1)
+    second = fd.Function(fd.FunctionSpace(mesh, "Quadrature", 16)).interpolate(slope.dx(1))
+    assert_is_the_derivative(second, slope, mesh)
+
+
+def with_an_index_used_twice(mesh):
+    """Return a scalar in index notation, and in matrix notation."""
+    slope, x, (i, j) = fd.grad(field(mesh)), fd.SpatialCoordinate(mesh), fd.indices(2)
+    indexed = fd.Identity(2)[i, j] * (slope[0, j, i] * x[i]) * x[i]
+    return indexed, fd.dot(x, slope[0, :, :] * x)
+
+
+@needs("ufl.algorithms.compute_form_data:cancel_jacobian_products")
+def index_notation_in_a_form():
+    indexed, plain = with_an_index_used_twice(bent(fd.UnitSquareMesh(1, 1)))
+    assert fd.assemble((indexed - plain) ** 2 * fd.dx(degree=2)) < 1e-24
+
+
+@needs("tsfc.ufl_utils:cancel_jacobian_products")
+def interpolated_index_notation():
+    mesh = bent(fd.UnitSquareMesh(1, 1))
+    indexed, plain = with_an_index_used_twice(mesh)
+    difference = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(indexed - plain)
+    assert abs(difference.dat.data).max() < 1e-12
+
+
+@needs("finat.ufl:FiniteElementBase.pullback")
+def moments_on_a_surface_without_orientation():
+    mesh = fd.UnitIcosahedralSphereMesh(0)
+    f = field(mesh, "DoubleForm(1,1,0,both)").interpolate(fd.Identity(3))
+    assert fd.norm(f) ** 2 == pytest.approx(2 * fd.assemble(1 * fd.dx(mesh)))
+
+
+@needs("tsfc.driver:apply_mapping")
+def interpolation():
+    f = field(fd.UnitSquareMesh(2, 2), "DoubleForm(2,2,0)").interpolate(fd.Constant(3))
+    assert fd.assemble(f * fd.dx) == pytest.approx(3)
+
+
+@needs("tsfc.ufl_utils:apply_mapping")
+def interpolation_into_a_symmetric_tensor():
+    V = fd.TensorFunctionSpace(fd.UnitSquareMesh(2, 2), "DoubleForm(2,2,0)", 0, symmetry=True)
+    f = fd.Function(V).interpolate(fd.Identity(2))
+    assert fd.assemble(fd.tr(f) * fd.dx) == pytest.approx(2)
+
+
+@needs("gem.optimise:_select_expression")
+def facet_integral():
+    f = field(fd.UnitSquareMesh(1, 1), degree=1).interpolate(fd.Identity(2))
+    assert fd.assemble(fd.tr(f) * fd.ds) == pytest.approx(8)
+
+
+def assert_prolongs(meshes, family):
+    coarse, fine = (field(mesh, family) for mesh in meshes)
+    fd.prolong(coarse, fine)
+    sizes = [fd.assemble(fd.inner(f, f) * fd.dx(degree=14)) for f in (coarse, fine)]
+    assert sizes[1] == pytest.approx(sizes[0], rel=1e-9)
+
+
+@needs("firedrake.mg.kernels:_make_element_key")
+def transfer_of_two_spaces_with_one_layout():
+    meshes = fd.MeshHierarchy(fd.UnitSquareMesh(2, 2), 1)
+    for family in ("DoubleForm(2,0,0)", "DoubleForm(2,2,0)"):
+        assert_prolongs(meshes, family)
+
+
+@needs("firedrake.mg.kernels:_make_kernel_args")
+def transfer_at_degree_zero_on_curved_cells():
+    flat = fd.MeshHierarchy(fd.UnitSquareMesh(1, 1), 1)
+    cells = flat.coarse_to_fine_cells, flat.fine_to_coarse_cells
+    assert_prolongs(fd.HierarchyBase(list(map(bent, flat)), *cells, 1, True), "DoubleForm(1,1,0)")
+
+
+@needs("firedrake:CheckpointFile._project_function_for_checkpointing")
+def checkpoint_on_curved_cells():
+    mesh = bent(fd.UnitSquareMesh(1, 1))
+    f = field(mesh)
+    with tempfile.TemporaryDirectory() as folder:
+        with fd.CheckpointFile(f"{folder}/f.h5", "w") as file:
+            file.save_function(f)
+        with fd.CheckpointFile(f"{folder}/f.h5", "r") as file:
+            loaded = file.load_function(file.load_mesh(mesh.name), "f")
+    sizes = [fd.assemble(fd.inner(u, u) * fd.dx(degree=14)) for u in (f, loaded)]
+    assert sizes[1] == pytest.approx(sizes[0], rel=1e-11)
+
+
+def locate(target):
+    module, path = target.split(":")
+    owner, _, name = path.rpartition(".")
+    owner = resolve_name(f"{module}:{owner}")
+    return owner, name, inspect.getattr_static(owner, name)
+
+
+def change_parameters(target):
+    owner, name, old = locate(target)
+    function = old.fget if isinstance(old, property) else old
+
+    def changed(*arguments, **options):
+        return function(*arguments, **options)
+
+    setattr(owner, name, property(changed) if isinstance(old, property) else changed)
+
+
+def remove_guard(entry):
+    owner, name, guarded = locate(entry)
+    if isinstance(guarded, staticmethod):
+        setattr(owner, name, staticmethod(guarded.__func__.__wrapped__))
+    else:
+        setattr(owner, name, guarded.__wrapped__)
+
+
+def outcome(check):
+    try:
+        check()
+    except Exception as error:
+        return "refused" if "finat_glue cannot offer" in str(error) else "fault"
+    return "no fault"
+
+
+def main(target):
+    change_parameters(target)
+    from finat_glue.patches import PATCHES
+
+    f = field(fd.UnitSquareMesh(1, 1))
+    if fd.assemble(fd.inner(f, f) * fd.dx) > 0:
+        print("assembly works")
+    print(outcome(CHECKS[target]))
+    for entry in next(patch for patch in PATCHES if patch.target == target).feature.entries:
+        remove_guard(entry)
+    print(outcome(CHECKS[target]))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
