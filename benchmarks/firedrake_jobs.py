@@ -9,15 +9,14 @@ from pathlib import Path
 import curvature
 import elasticity
 import firedrake as fd
-import hybridised_tdnns
 import numpy as np
+from bodies import Body, known_solution, lame, uniform
 from domains import perturbed_grid
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import plex_from_cell_list
 from jobs import best_seconds, peak_gigabytes, seconds
 from mpi4py import MPI
 from numpy_jobs import SPACES
-from tdnns import Problem
 
 from finat_glue import DoubleFormSpace
 from finat_glue.curvature import lift_curvature
@@ -55,15 +54,14 @@ def mass_operator(family: str, degree: int, boxes: int) -> list[float]:
 
 def tdnns_matrix(degree: int, boxes: int) -> list[float]:
     mesh = perturbed_grid(3, boxes)
-    problem, forms = Problem(mesh, degree, MU, LAMBDA), []
+    n, forms = fd.FacetNormal(mesh), []
     for W in (
-        problem.stress_space() * DoubleFormSpace(mesh, degree, 1, 0, 0),
+        elasticity.spaces(mesh, degree)[0] * DoubleFormSpace(mesh, degree, 1, 0, 0),
         fd.FunctionSpace(mesh, "HHJ", degree) * fd.FunctionSpace(mesh, "N2curl", degree),
     ):
         (sigma, u), (tau, v) = fd.TrialFunctions(W), fd.TestFunctions(W)
-        forms.append(
-            problem.compliance(sigma, tau) + problem.pairing(tau, u) + problem.pairing(sigma, v)
-        )
+        coupling = elasticity.pairing(tau, u, n) + elasticity.pairing(sigma, v, n)
+        forms.append(elasticity.compliance(sigma, tau, *uniform(mesh, MU, LAMBDA)) + coupling)
     return best_seconds(*map(reassembly, forms), repeats=7)
 
 
@@ -137,20 +135,44 @@ def elasticity_solve(boxes: int, solver: str) -> dict[str, float]:
     """Time a hybridised solve, from the mesh to the fields, after one on a tiny mesh."""
     for size in (2, boxes):
         mesh = perturbed_grid(3, size)
-        problem, exact_stress = elasticity.known_solution(mesh, 2, MU, LAMBDA)
+        body, exact_stress = known_solution(mesh, MU, LAMBDA)
         mesh.comm.barrier()
         start = time.perf_counter()
-        stress, u, iterations = hybridised_tdnns.solve_hybridised(
-            problem, elasticity.HYBRID_SOLVERS[solver]
-        )
+        stress, _, counts = elasticity.solve_body(body, 2, solver)
         elapsed = mesh.comm.allreduce(time.perf_counter() - start, MPI.MAX)
-    multipliers = fd.FunctionSpace(mesh, problem.normal_displacement_space().ufl_element()["facet"])
+    S, V = elasticity.spaces(mesh, 2)
+    broken, multipliers = (
+        fd.FunctionSpace(mesh, element)
+        for element in (fd.BrokenElement(S.ufl_element()), S.ufl_element()["facet"])
+    )
     return {
-        "unknowns": sum(
-            V.dim() for V in (stress.function_space(), u.function_space(), multipliers)
-        ),
-        "iterations": iterations,
+        "unknowns": broken.dim() + V.dim() + multipliers.dim(),
+        "iterations": counts["iterations"],
         "seconds": elapsed,
         "peak GB": mesh.comm.allreduce(peak_gigabytes()),
-        "stress error": elasticity.relative_error(exact_stress, stress),
+        "stress error": elasticity.relative_error(exact_stress, stress, 2),
     }
+
+
+def hard_elasticity() -> list[dict[str, object]]:
+    """Compare the hybrid solvers with the conforming one, on thin cells and on rubber."""
+    bodies = {}
+    for ratio in (0.3, 0.49995):
+        bodies[f"cube of 1296 cells, ν = {ratio}"] = known_solution(
+            perturbed_grid(3, 6), *lame(1, ratio)
+        )[0]
+    for boxes, ratio in ((4, 50), (4, 250), (16, 50)):
+        mesh = fd.BoxMesh(boxes, boxes // 2, 1, 1, 0.5, 1 / (boxes * ratio))
+        bodies[f"plate of {mesh.num_cells()} cells, {ratio} to 1"] = Body(
+            mesh, *uniform(mesh, 0.5, 0), clamped=(1,), loaded=(2,), traction=fd.Constant([0, 0, 1])
+        )
+    rows = []
+    for name, body in bodies.items():
+        row: dict[str, object] = {"body": name}
+        expected = elasticity.solve_body(body, 2).stress
+        for solver in ("hybrid", "hybrid-iterative"):
+            stress, _, counts = elasticity.solve_body(body, 2, solver)
+            row[f"{solver}: iterations"] = counts["iterations"]
+            row[f"{solver}: difference"] = elasticity.relative_error(expected, stress, 2)
+        rows.append(row)
+    return rows

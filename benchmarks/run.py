@@ -85,6 +85,10 @@ def elasticity(folder: Path) -> Rows:
             yield {"cells": 6 * boxes**3, "solver": f"NGSolve, {solver}", "ranks": 1, **result}
 
 
+def hard_elasticity(folder: Path) -> Rows:
+    yield from job("firedrake_jobs.hard_elasticity", cache=folder)
+
+
 def first_lifting(_: Path) -> Rows:
     yield {"work": "degree 2, 206 tetrahedra", "seconds": job("firedrake_jobs.first_lifting")}
 
@@ -107,6 +111,7 @@ SECTIONS = {
         degree_six,
         conditioning,
         elasticity,
+        hard_elasticity,
         first_lifting,
         lifting_errors,
         four_dimensions,

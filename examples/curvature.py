@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from domains import bounding_box, grids, read_gmsh, refined
+from domains import bounding_box, cell_size, grids, read_mesh
 from firedrake import (
     Function,
     FunctionSpace,
@@ -83,7 +83,9 @@ def main(arguments: Sequence[str] | None = None) -> Table:
         "--lifting-degree", type=int, choices=range(8), help="(default: the metric's)"
     )
     options = parser.parse_args(arguments)
-    own_mesh = read_gmsh(options.mesh) if options.mesh else None
+    own_mesh = read_mesh(options.mesh) if options.mesh else None
+    if own_mesh and own_mesh.geometric_dimension > own_mesh.topological_dimension:
+        raise InputError(f"{options.mesh} is a surface; this metric needs a plane mesh or a solid")
     dim = own_mesh.topological_dimension if own_mesh else options.dim
     lifting_degree = options.lifting_degree
     if lifting_degree is None:
@@ -93,7 +95,10 @@ def main(arguments: Sequence[str] | None = None) -> Table:
 
     title = f"Metric of degree {options.degree}, lifting of degree {lifting_degree}, in {dim}D"
     table = Table(title, options.output)
-    steps = refined(own_mesh, options.refinements) if own_mesh else grids(dim, options.refinements)
+    steps = grids(dim, options.refinements)
+    if own_mesh:
+        meshes = (read_mesh(options.mesh, level) for level in range(1 + (options.refinements or 0)))
+        steps = ((cell_size(mesh), mesh) for mesh in meshes)
     for h, mesh in steps:
         g, lifted, error = lift(mesh, options.degree, lifting_degree)
         table.add(h=h, unknowns=lifted.function_space().dim(), curvature_error=error)

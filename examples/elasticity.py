@@ -1,119 +1,222 @@
-"""Linear elasticity by the TDNNS method, in 2D (plane strain) and 3D.
+"""Linear elasticity by the TDNNS method of Pechstein and Schöberl, in 2D and 3D.
+
+The stress σ has continuous normal-normal part, and the displacement u continuous tangential part:
+
+    (Aσ, τ) + b(τ, u) = ∫_clamped τ_nn u_D·n,     b(σ, v) = -(f, v) - ∫_loaded t_t·v_t,
+    b(τ, v) = Σ_cells [ -∫ τ : ∇v + ∫_boundary τ_nn v·n ].
+
+u_t is prescribed where the body is clamped, and σ_nn where it is neither clamped nor sliding.
 
 Without --mesh: a convergence study against a known solution. Degree k gives order k for the stress
 and k + 1 for the displacement. With --mesh: your own part, for instance
 
-    python examples/elasticity.py --mesh examples/meshes/bracket.msh --clamped 1 --loaded 2
+    python examples/elasticity.py --mesh examples/meshes/bracket.msh --clamped wall --loaded hole
 """
 
 from argparse import Namespace
 from collections.abc import Sequence
-from math import inf, isfinite
+from typing import Any, NamedTuple
 
-import hybridised_tdnns
-from domains import boundary_tags, grids, read_gmsh, refined
+from bodies import Body, FreeBoundary, default_material, known_solution, users_part
+from domains import cell_size, grids
 from firedrake import (
+    BrokenElement,
     Constant,
-    ConvergenceError,
+    DirichletBC,
+    FacetNormal,
+    Form,
     Function,
+    FunctionSpace,
     Identity,
     MeshGeometry,
-    SpatialCoordinate,
+    MixedFunctionSpace,
+    TensorFunctionSpace,
+    TestFunction,
+    TestFunctions,
+    TrialFunction,
+    TrialFunctions,
     VTKFile,
-    as_vector,
     assemble,
-    cos,
-    div,
+    dot,
+    ds,
     dx,
     grad,
     inner,
-    sin,
-    sym,
+    min_value,
+    solve,
+    sqrt,
+    tr,
+    zero,
 )
+from firedrake.functionspaceimpl import WithGeometry
+from solvers import GMRES, SOLVERS, solve_linear
 from study import InputError, Parser, Table, run
-from tdnns import Problem, solve_conforming
 from ufl.core.expr import Expr
+from ufl.domain import extract_unique_domain
 
-HYBRID_SOLVERS = {"hybrid": hybridised_tdnns.DIRECT, "hybrid-iterative": hybridised_tdnns.ITERATIVE}
+from finat_glue import DoubleFormSpace, ds_cell
 
-
-def known_solution(mesh: MeshGeometry, degree: int, mu: float, lam: float) -> tuple[Problem, Expr]:
-    """Return a problem and its exact stress, which stays bounded as λ grows."""
-    x = SpatialCoordinate(mesh)
-    dim, shear, bulk = len(x), Constant(mu), Constant(lam)
-    solenoidal = as_vector([sin(1 + i + 2 * x[(i + 1) % dim]) for i in range(dim)])
-    compressing = shear / (shear + bulk) * grad(cos(sum(x) + x[0]))
-    u = solenoidal + compressing / 4
-    stress = 2 * shear * sym(grad(u)) + bulk * div(compressing / 4) * Identity(dim)
-    return Problem(mesh, degree, mu, lam, force=-div(stress), displacement=u), stress
+#: Above this λ/μ, which is a Poisson ratio of 0.476, the pressure is an unknown of its own.
+NEARLY_INCOMPRESSIBLE = 20
 
 
-def relative_error(exact: Expr, computed: Function) -> float:
-    measure = dx(degree=2 * computed.ufl_element().degree() + 4)
+class Solution(NamedTuple):
+    stress: Expr
+    displacement: Function
+    counts: dict[str, int]
+
+
+def spaces(mesh: MeshGeometry, degree: int) -> tuple[WithGeometry, WithGeometry]:
+    """Return the Hellan-Herrmann-Johnson stresses and the Nédélec displacements."""
+    k = mesh.topological_dimension - 1
+    return (
+        DoubleFormSpace(mesh, degree, k, k, 0, rotate="both" if k == 1 else None),
+        DoubleFormSpace(mesh, degree, 1, 0, 0, variant="integral(2)"),
+    )
+
+
+def compliance(sigma: Expr, tau: Expr, mu: Expr, lam: Expr) -> Form:
+    """Return (Aσ, τ)."""
+    dim = sigma.ufl_shape[0]
+    return (
+        inner(sigma - lam / (2 * mu + dim * lam) * tr(sigma) * Identity(dim), tau) / (2 * mu) * dx
+    )
+
+
+def pairing(tau: Expr, v: Expr, n: Expr) -> Form:
+    """Return b(τ, v)."""
+    return -inner(tau, grad(v)) * dx + dot(n, tau * n) * dot(v, n) * ds_cell
+
+
+def solve_body(body: Body, degree: int, solver: str = "conforming") -> Solution:
+    mesh, n, dim = body.mesh, FacetNormal(body.mesh), body.mesh.topological_dimension
+    S, V = spaces(mesh, degree)
+    has_pressure = largest(body.lam / body.mu) > NEARLY_INCOMPRESSIBLE
+    W = MixedFunctionSpace([S, V] + [FunctionSpace(mesh, "DG", degree)] * has_pressure)
+    (sigma, u, *pressure), (tau, v, *test_pressure) = TrialFunctions(W), TestFunctions(W)
+    # The unknown is a modulus times u, so that the units of stress do not scale the matrix.
+    modulus = Constant(largest(body.mu))
+    mu, lam = body.mu / modulus, body.lam / modulus
+
+    def equations(sigma: Expr) -> Form:
+        """Return the terms that hold the stress."""
+        return compliance(sigma, shifted_tau, mu, lam - excess) + pairing(sigma, v, n)
+
+    excess, shifted_tau = 0, tau
+    if has_pressure:
+        # With p = -excess · div u, the stress σ + p I is that of an ordinary material.
+        (p,), (q,), bulk = pressure, test_pressure, lam + 2 * mu / dim
+        excess, shifted_tau = bulk - min_value(bulk / 2, 10 * mu), tau + q * Identity(dim)
+    a = equations(sigma) + pairing(tau, u, n)
+    if has_pressure:
+        a += compliance(p * Identity(dim), shifted_tau, mu, lam - excess) + p * q / excess * dx
+
+    force = Constant([0] * dim) if body.force is None else body.force
+    L = -inner(force, v) * dx(degree=2 * degree + 3)
+    known_stress = zero(dim, dim)
+    if body.traction is not None:
+        known_stress = normal_traction(body, S)
+        L -= equations(known_stress) + body.on_loaded(inner(body.traction, v - dot(v, n) * n))
+    held = Function(V)
+    if body.displacement is not None:
+        held.interpolate(modulus * body.displacement)
+        # Errors in the flux through the boundary would be amplified by λ, hence the quadrature.
+        boundary = ds if body.clamped == "on_boundary" else ds(body.clamped)
+        L += dot(n, tau * n) * dot(modulus * body.displacement, n) * boundary(degree=2 * degree + 8)
+
+    bcs = [DirichletBC(W.sub(1), held, body.clamped)] if body.clamped else []
+    if not isinstance(body.clamped, str):
+        bcs.append(FreeBoundary(W.sub(0), body.clamped + body.sliding))
+    w = Function(W)
+    parameters = SOLVERS[solver] | (GMRES if has_pressure and "iterative" in solver else {})
+    iterations = solve_linear(a, L, w, bcs, parameters)
+    counts = {"unknowns": S.dim() + V.dim()} | (
+        {} if iterations is None else {"iterations": iterations}
+    )
+    return Solution(w.sub(0) + known_stress, Function(V).assign(w.sub(1) / modulus), counts)
+
+
+def normal_traction(body: Body, S: WithGeometry) -> Function:
+    """Return a broken stress with σ_nn = t·n on the loaded facets, and zero on the others."""
+    facets = FunctionSpace(body.mesh, BrokenElement(S.ufl_element()["facet"]))
+    n, stress = FacetNormal(body.mesh), Function(facets)
+    sigma_nn, tau_nn = (dot(n, each * n) for each in (TrialFunction(facets), TestFunction(facets)))
+    solve(
+        sigma_nn * tau_nn * ds_cell == body.on_loaded(dot(body.traction, n) * tau_nn),
+        stress,
+        # No two cells are coupled, so this factorisation is exact.
+        solver_parameters={"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "lu"},
+    )
+    return stress
+
+
+def von_mises(body: Body, sigma: Expr) -> Expr:
+    trace, square = tr(sigma), inner(sigma, sigma)
+    if sigma.ufl_shape == (2, 2) and not body.plane_stress:
+        across = body.lam / (2 * (body.lam + body.mu)) * trace
+        trace, square = trace + across, square + across**2
+    return sqrt(abs(3 * square - trace**2) / 2)
+
+
+def at_nodes(value: Expr, degree: int, name: str | None = None) -> Function:
+    """Return the values on a lattice in each cell, which includes its vertices."""
+    mesh, options = extract_unique_domain(value), {"variant": "equispaced"}
+    if value.ufl_shape:
+        space = TensorFunctionSpace(mesh, "DG", degree, shape=value.ufl_shape, **options)
+    else:
+        space = FunctionSpace(mesh, "DG", degree, **options)
+    return Function(space, name=name).interpolate(value)
+
+
+def largest(value: Expr, degree: int = 0) -> float:
+    with at_nodes(value, degree).dat.vec_ro as vector:
+        return vector.max()[1]
+
+
+def relative_error(exact: Expr, computed: Expr, degree: int) -> float:
+    measure = dx(degree=2 * degree + 4)
     error, size = (assemble(inner(e, e) * measure) for e in (exact - computed, exact))
     return (error / size) ** 0.5
 
 
-def solve(problem: Problem, options: Namespace) -> tuple[Function, Function, dict[str, int]]:
-    """Return the stress, the displacement and some counts for the table."""
-    unknowns = problem.stress_space().dim() + problem.displacement_space().dim()
-    counts = {"unknowns": unknowns}
-    if options.solver == "conforming":
-        stress, displacement = solve_conforming(problem)
-    else:
-        try:
-            stress, displacement, counts["iterations"] = hybridised_tdnns.solve_hybridised(
-                problem, HYBRID_SOLVERS[options.solver]
-            )
-        except ConvergenceError as error:
-            raise InputError(error) from None
+def solve_and_save(body: Body, options: Namespace) -> Solution:
+    solution = stress, u, _ = solve_body(body, options.degree, options.solver)
     if options.output:
-        stress.rename("stress")
-        displacement.rename("displacement")
-        VTKFile(str(options.output / "fields.pvd")).write(stress, displacement)
-    return stress, displacement, counts
+        fields = {"stress": stress, "displacement": u, "von_mises": von_mises(body, stress)}
+        file = VTKFile(str(options.output / "fields.pvd"))
+        file.write(*(at_nodes(value, options.degree, name) for name, value in fields.items()))
+    return solution
 
 
-def convergence_study(options: Namespace, mu: float, lam: float) -> Table:
+def convergence_study(options: Namespace) -> Table:
     title = f"TDNNS of degree {options.degree} in {options.dim}D: relative L2 errors"
+    mu, lam = default_material(options)
     table = Table(title, options.output)
     for h, mesh in grids(options.dim, options.refinements):
-        problem, exact_stress = known_solution(mesh, options.degree, mu, lam)
-        stress, displacement, counts = solve(problem, options)
+        body, exact_stress = known_solution(mesh, mu, lam, options.plane_stress)
+        stress, u, counts = solve_and_save(body, options)
         table.add(
             h=h,
             **counts,
-            stress_error=relative_error(exact_stress, stress),
-            displacement_error=relative_error(problem.displacement, displacement),
+            stress_error=relative_error(exact_stress, stress, options.degree),
+            displacement_error=relative_error(body.displacement, u, options.degree),
         )
     return table
 
 
-def loaded_part(options: Namespace, mu: float, lam: float) -> Table:
-    part = read_gmsh(options.mesh)
-    dim, tags = part.topological_dimension, boundary_tags(part)
-    clamped, loaded = tuple(set(options.clamped or ())), tuple(set(options.loaded or ()))
-    if unknown := {*clamped, *loaded} - {*tags}:
-        raise InputError(f"{options.mesh} has no boundary tag {min(unknown)}; its tags are {tags}")
-    if not clamped or not loaded or {*clamped} & {*loaded}:
-        raise InputError(f"give --clamped and --loaded different boundary tags, from {tags}")
-    traction = options.traction or [0.0] * (dim - 1) + [-1.0]
-    if len(traction) != dim or not all(map(isfinite, traction)):
-        raise InputError(f"--traction needs {dim} finite components for this mesh")
-
+def part_study(options: Namespace) -> Table:
+    body = users_part(options, 0)
     table = Table(f"TDNNS of degree {options.degree} on {options.mesh.name}", options.output)
-    for h, mesh in refined(part, options.refinements):
-        problem = Problem(
-            mesh,
-            options.degree,
-            mu,
-            lam,
-            clamped=clamped,
-            loaded=loaded,
-            traction=Constant(traction),
+    for level in range(1 + (options.refinements or 0)):
+        body = users_part(options, level) if level else body
+        stress, u, counts = solve_and_save(body, options)
+        table.add(
+            h=cell_size(body.mesh),
+            **counts,
+            max_displacement=largest(sqrt(dot(u, u)), options.degree),
+            max_von_mises=largest(von_mises(body, stress), options.degree),
+            compliance=assemble(compliance(stress, stress, body.mu, body.lam)),
         )
-        stress, _, counts = solve(problem, options)
-        table.add(h=h, **counts, compliance=assemble(problem.compliance(stress, stress)) / mu)
     return table
 
 
@@ -121,29 +224,38 @@ def main(arguments: Sequence[str] | None = None) -> Table:
     parser = Parser(__doc__, degree=2, least_degree=1)
     parser.add_dimension(2)
     parser.add_mesh()
-    parser.add_argument("--young", type=float, default=1.0, help="Young's modulus (default: 1)")
-    parser.add_argument("--poisson", type=float, default=0.3, help="Poisson ratio (default: 0.3)")
-    parser.add_argument("--solver", choices=["conforming", *HYBRID_SOLVERS], default="conforming")
-    parser.add_argument("--clamped", type=int, nargs="+", metavar="TAG", help="fixed boundaries")
-    parser.add_argument("--loaded", type=int, nargs="+", metavar="TAG", help="loaded boundaries")
-    parser.add_argument(
-        "--traction",
-        type=float,
-        nargs="+",
-        metavar="T",
-        help="their load (default: -1 along the last axis)",
-    )
+    add = parser.add_argument
+    add("--young", type=float, help="Young's modulus (default: 1)")
+    add("--poisson", type=float, default=0.3, help="Poisson ratio (default: 0.3)")
+    add("--plane-stress", action="store_true", help="in 2D, in place of plane strain")
+    add("--solver", choices=SOLVERS, default="conforming")
+    add = parser.add_argument_group("with --mesh, whose groups go by name or number").add_argument
+    groups: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "GROUP"}
+    part_options = [
+        add("--clamped", **groups, help="fixed boundaries"),
+        add("--sliding", **groups, help="boundaries with no normal displacement and no shear"),
+        add("--loaded", **groups, help="loaded boundaries"),
+        add(
+            "--traction", type=float, nargs="+", metavar="T", help="(default: -1 on the last axis)"
+        ),
+        add("--pressure", type=float, metavar="P", help="in place of --traction"),
+        add("--body-force", type=float, nargs="+", metavar="F", help="force per volume"),
+        add(
+            "--material",
+            nargs=3,
+            action="append",
+            metavar=("GROUP", "YOUNG", "POISSON"),
+            help="repeated, one for each region",
+        ),
+    ]
     options = parser.parse_args(arguments)
-    young, poisson = options.young, options.poisson
-    if not 0 < young < inf:
-        raise InputError(f"Young's modulus must be positive and finite, not {young}")
-    if not -1 < poisson < 0.5:
-        raise InputError(f"the Poisson ratio must lie strictly between -1 and 0.5, not {poisson}")
-    if not options.mesh and (options.clamped or options.loaded or options.traction):
-        raise InputError("--clamped, --loaded and --traction need --mesh")
-    mu = young / (2 * (1 + poisson))
-    lam = 2 * mu * poisson / (1 - 2 * poisson)
-    return (loaded_part if options.mesh else convergence_study)(options, mu, lam)
+    if options.mesh:
+        return part_study(options)
+    if given := [a.option_strings[0] for a in part_options if getattr(options, a.dest) is not None]:
+        raise InputError(f"options such as {given[0]} need --mesh")
+    if options.plane_stress and options.dim == 3:
+        raise InputError("--plane-stress needs --dim 2")
+    return convergence_study(options)
 
 
 if __name__ == "__main__":

@@ -19,17 +19,16 @@ from firedrake import (
     VTKFile,
     derivative,
     dot,
-    dS,
-    ds,
     dx,
     grad,
     inner,
     solve,
     split,
 )
+from solvers import HYBRID
 from study import Parser, Table, run
 
-from finat_glue import DoubleFormSpace
+from finat_glue import DoubleFormSpace, ds_cell
 
 
 def deflection(mesh: MeshGeometry, degree: int, clamped: bool) -> Function:
@@ -38,11 +37,13 @@ def deflection(mesh: MeshGeometry, degree: int, clamped: bool) -> Function:
     state, n = Function(W), FacetNormal(mesh)
     M, w = split(state)
     work = dot(n, M * n) * dot(grad(w), n)
-    energy = (inner(M, M) / 2 - inner(M, grad(grad(w))) + w) * dx
-    energy += (work("+") + work("-")) * dS + work * ds
+    energy = (inner(M, M) / 2 - inner(M, grad(grad(w))) + w) * dx + work * ds_cell
     bcs = [DirichletBC(W.sub(i), 0, "on_boundary") for i in ([1] if clamped else [0, 1])]
     solve(
-        derivative(energy, state) == 0, state, bcs=bcs, solver_parameters={"snes_type": "ksponly"}
+        derivative(energy, state) == 0,
+        state,
+        bcs=bcs,
+        solver_parameters=HYBRID | {"snes_type": "ksponly"},
     )
     return Function(state.subfunctions[1], name="deflection")
 

@@ -20,14 +20,15 @@ from firedrake import (
     Function,
     FunctionSpace,
     MeshGeometry,
+    MixedVectorSpaceBasis,
     SpatialCoordinate,
     TestFunctions,
     TrialFunctions,
+    VectorSpaceBasis,
     VTKFile,
     as_vector,
     div,
     dot,
-    dS,
     ds,
     dx,
     errornorm,
@@ -37,11 +38,11 @@ from firedrake import (
     norm,
     solve,
 )
+from solvers import HYBRID
 from study import Parser, Table, run
-from tdnns import DIRECT
 from ufl.core.expr import Expr
 
-from finat_glue import DoubleFormSpace
+from finat_glue import DoubleFormSpace, ds_cell
 
 
 def flow(mesh: MeshGeometry, degree: int, pressure: float) -> tuple[Function, Expr]:
@@ -60,15 +61,14 @@ def flow(mesh: MeshGeometry, degree: int, pressure: float) -> tuple[Function, Ex
         return dot(dot(n, tau), v - dot(v, n) * n)
 
     def d(tau: Expr, v: Expr) -> Form:
-        work = shear(tau, v)
-        return inner(tau, nabla_grad(v)) * dx - (work("+") + work("-")) * dS - work * ds
+        return inner(tau, nabla_grad(v)) * dx - shear(tau, v) * ds_cell
 
     a = inner(sigma, tau) * dx - d(tau, u) - d(sigma, v) + (p * div(v) + q * div(u)) * dx
     L = shear(tau, exact) * ds - inner(f, v) * dx
     state, bc = Function(W), DirichletBC(W.sub(1), exact, "on_boundary")
-    # p is free up to a constant, so a slightly compressible system preconditions the true one.
-    parameters = {**DIRECT, "ksp_type": "fgmres", "ksp_rtol": 1e-13}
-    solve(a == L, state, bcs=bc, Jp=a + Constant(1e-6) * p * q * dx, solver_parameters=parameters)
+    constants = VectorSpaceBasis(constant=True, comm=mesh.comm)
+    nullspace = MixedVectorSpaceBasis(W, [W.sub(0), W.sub(1), constants])
+    solve(a == L, state, bcs=bc, nullspace=nullspace, solver_parameters=HYBRID)
     return state, exact
 
 

@@ -5,11 +5,11 @@ import elasticity
 import firedrake as fd
 import numpy as np
 import pytest
+from bodies import Body, known_solution, uniform
 from domains import perturbed_grid
-from hybridised_tdnns import ITERATIVE, solve_hybridised
 from sample_meshes import box, build, polynomial
+from solvers import SOLVERS
 from spaces import Space
-from tdnns import Problem, solve_conforming
 
 from finat_glue.curvature import edge_endpoints, edge_lengths, metric_from_edge_lengths
 
@@ -22,12 +22,14 @@ def assert_ranks_agree(compute):
 @pytest.mark.parallel([2, 3])
 def test_elasticity():
     def compute(comm):
-        problem, stress = elasticity.known_solution(perturbed_grid(2, 4, comm), 2, 1, 2)
-        errors = [elasticity.relative_error(stress, solve_conforming(problem)[0])]
-        mesh = box(2, 4, comm=comm)
-        bar = Problem(mesh, 2, mu=2, lam=1, clamped=(1,), loaded=(2,), traction=fd.Constant([1, 3]))
-        solutions = solve_conforming(bar), solve_hybridised(bar, ITERATIVE)
-        return errors + [fd.assemble(bar.compliance(s[0], s[0])) for s in solutions]
+        body, stress = known_solution(perturbed_grid(2, 4, comm), 1, 2)
+        errors = [elasticity.relative_error(stress, elasticity.solve_body(body, 2).stress, 2)]
+        mesh, load = box(2, 4, comm=comm), fd.Constant([1, 3])
+        bar = Body(mesh, *uniform(mesh, 2, 1), clamped=(1,), loaded=(2,), traction=load)
+        stresses = [elasticity.solve_body(bar, 2, solver).stress for solver in SOLVERS]
+        return errors + [
+            fd.assemble(elasticity.compliance(s, s, bar.mu, bar.lam)) for s in stresses
+        ]
 
     assert_ranks_agree(compute)
 

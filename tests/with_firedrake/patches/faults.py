@@ -147,6 +147,16 @@ def checkpoint_on_curved_cells():
     assert sizes[1] == pytest.approx(sizes[0], rel=1e-11)
 
 
+@needs("ufl.measure:Measure.__rmul__")
+def facet_in_two_groups():
+    from gmsh_files import STORED
+
+    from finat_glue import read_gmsh
+
+    mesh = read_gmsh(STORED / "facet_in_two_groups.msh")
+    assert fd.assemble(1 * fd.ds((2, 8), domain=mesh)) == pytest.approx(1)
+
+
 def locate(target):
     module, path = target.split(":")
     owner, _, name = path.rpartition(".")

@@ -1,0 +1,1 @@
+"""Preconditioners for PETSc, in Firedrake's manner."""

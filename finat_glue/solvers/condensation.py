@@ -1,0 +1,269 @@
+"""A conforming system, broken and condensed.
+
+One field σ gets its own unknowns on each cell. A multiplier λ for each unknown that two cells share
+makes the two copies equal again. With the other fields u, a cell's equations are
+
+    A σ + B u + E λ = f,      C σ + D u = g,      Σ_cells Eᵀ σ = 0,
+
+where E holds a sign for each shared unknown. Eliminating σ leaves a system for w = (u, λ). As all
+this is algebra on the user's own matrices, the solution is the conforming one on any cell.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import DirichletBC, Function, PETSc
+from firedrake.functionspaceimpl import WithGeometry
+from mpi4py import MPI
+
+from fiat_doubleforms.elements.cells import Array, Indices
+from finat_glue.patches.firedrake.cell_matrices import cell_matrices
+from finat_glue.solvers.elimination import Inverses, are_transposes
+from finat_glue.solvers.unknowns import Selection, add_blocks, cell_unknowns, new_matrix
+
+#: Cells at a time, which keeps the temporary arrays small.
+BATCH = 256
+#: The attribute of the condensed matrix under which a preconditioner finds its system.
+SYSTEM = "finat_glue.condensed_system"
+
+
+class CondensedSystem:
+    """The condensed matrix of a form, and the maps to and from its right-hand side and solution.
+
+    The sign of the equations is chosen so that A has a positive trace.
+
+    Attributes
+    ----------
+    matrix, unknowns
+        The condensed matrix, and its unknowns on each cell: those of `kept`, then the multipliers.
+    kept
+        For each field but the broken one, its place among a cell's condensed unknowns.
+    scales
+        For each original unknown, the square root of a typical diagonal entry.
+    weights
+        The factors on the rows and columns of `matrix`, which free it of units.
+    condition
+        An estimate of the largest condition number of an A.
+    """
+
+    def __init__(
+        self,
+        form: ufl.Form,
+        bcs: Sequence[DirichletBC],
+        field: int,
+        null_vectors: Sequence[PETSc.Vec],
+        parameters: Mapping[str, Any] | None,
+    ) -> None:
+        self._form, self.field, self._parameters = form, field, parameters
+        space = self.space = form.arguments()[0].function_space()
+        self.mesh, self._comm = space[field].mesh(), space.comm
+        template = space.dof_dset.layout_vec.duplicate()
+        numbers = {i: cell_unknowns(space, i) for i in range(len(space))}
+        broken = numbers.pop(field)
+        ends = np.cumsum([0, *(each.shape[1] for each in numbers.values())])
+        self.kept = dict(zip(numbers, map(slice, ends, ends[1:]), strict=True))
+        others = np.hstack([broken[:, :0], *numbers.values()])
+
+        self.fixed = _fixed_unknowns(space, bcs)
+        held = self.fixed.copy()
+        _pin(held, null_vectors, Selection(others, template).sum(1))
+        self._broken, self._others = (
+            Selection(np.where(Selection(each, template).read(held) == 0, each, -1), template)
+            for each in (broken, others)
+        )
+        self._copies = np.maximum(self._broken.total(1), 1)
+        self._other_copies = np.maximum(self._others.total(1), 1)
+        self._on_facets = facet_unknowns(space[field])
+        cell = self._comm.exscan(len(broken)) or 0
+        cell = cell + np.arange(len(broken))[:, None]
+        # The cell with the higher number gets the plus sign.
+        signs = np.sign(2 * cell - self._broken.total(cell)) * (self._copies == 2)
+        self._signs = signs[:, self._on_facets]
+        shared = np.where(self._signs != 0, broken[:, self._on_facets], -1)
+        self._original = Selection(np.hstack([self._others.numbers, shared]), template)
+        self.unknowns, self.vector = _renumbered(self._original, template)
+        self.matrix = new_matrix(self.unknowns, self.unknowns, (self.vector, self.vector))
+        self.assemble()
+
+    def assemble(self) -> None:
+        """Compute the condensed matrix from the current values of the form's coefficients."""
+        self._B = self._C = np.zeros(0)
+        self._inverses: list[Inverses] = []
+        A = self._read_blocks()
+        diagonal, D = abs(np.diagonal(A, axis1=1, axis2=2)), self._D
+        self._inverses = [Inverses(A[cells], self.is_symmetric) for cells in self._batches()]
+        del A
+        stiffness = np.zeros(self.unknowns.numbers.shape)
+        if self.matrix.assembled:
+            self.matrix.zeroEntries()
+        largest = 1.0
+        for cells, inverses in zip(self._batches(), self._inverses, strict=True):
+            left, right = inverses.factors()
+            columns = self._extended(left, self._B[cells], cells)
+            rows = self._extended(right.swapaxes(1, 2), self._C[cells].swapaxes(1, 2), cells)
+            schur = rows.swapaxes(1, 2) @ columns
+            stiffness[cells] = abs(np.diagonal(schur, axis1=1, axis2=2))
+            for (i, j), block in D.items():
+                schur[:, self.kept[i], self.kept[j]] -= block[cells]
+            numbers = self.unknowns.numbers[cells]
+            add_blocks(self.matrix, numbers, numbers, schur)
+            largest = max(largest, (abs(left).max(axis=1) ** 2 * diagonal[cells]).max())
+        self.matrix.assemble()
+        self.condition = self._comm.allreduce(largest, MPI.MAX)
+        self._set_scales(diagonal, stiffness)
+        self.matrix.diagonalScale(self.weights, self.weights)
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.is_symmetric)
+
+    def solve(self, ksp: PETSc.KSP, load: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Solve the original system on its free unknowns, with `ksp` for the condensed one."""
+        count = self._others.numbers.shape[1]
+        f = self._sign * self._broken.read(load) / self._copies
+        sigma = self._inverse(f)
+        g = self._sign * self._others.read(load) / self._other_copies
+        local = np.hstack([_times(self._C, sigma) - g, self._signs * sigma[:, self._on_facets]])
+        ksp.solve(self.unknowns.sum(local) * self.weights, self.vector)
+        w = self.unknowns.read(self.vector * self.weights)
+        f -= _times(self._B, w[:, :count])
+        f[:, self._on_facets] -= self._signs * w[:, count:]
+        self._broken.sum(self._inverse(f) / self._copies, solution)
+        solution += self._others.sum(w[:, :count] / self._other_copies)
+
+    def own_block(self, field: int) -> Array | None:
+        """Return the weighted block of D in which a kept field meets itself, if there is one."""
+        if (field, field) not in self._D:
+            return None
+        weights = self.unknowns.read(self.weights)[:, self.kept[field]]
+        return weights[:, :, None] * self._D[field, field] * weights[:, None, :]
+
+    def with_multipliers(self, field: int, values: Array) -> Array:
+        """Complete smooth members of a kept field, with axes (cell, unknown, member).
+
+        The multipliers balance B u on the facets. That is exact if the facets' basis functions are
+        orthogonal to the derivatives of u, as with graded moments and a u of low degree.
+        """
+        count = self._others.numbers.shape[1]
+        result = np.zeros((*self.unknowns.numbers.shape, values.shape[2]), dtype=values.dtype)
+        result[:, self.kept[field]] = values
+        for cells in self._batches():
+            forces = self._B[cells, self._on_facets, self.kept[field]] @ values[cells]
+            result[cells, count:] = -self._signs[cells, :, None] * forces
+        weights = self.unknowns.read(self.weights)
+        result /= np.where(weights == 0, 1, weights)[:, :, None]
+        return result
+
+    def _read_blocks(self) -> Array:
+        """Set B, C and D, and return A. The rows of fixed unknowns become the identity's."""
+        blocks, own = cell_matrices(self._form, self._parameters), self.field
+        if (own, own) not in blocks:
+            raise ValueError(
+                f"Field {own} does not meet itself in the form, so it cannot be eliminated. "
+                "Name another with the option hybridization_field."
+            )
+        if self._comm.allreduce(not all(np.isfinite(each.sum()) for each in blocks.values())):
+            raise ValueError("The form's matrix holds NaN or infinity. Check its coefficients.")
+        trace = self._comm.allreduce(np.trace(blocks[own, own], axis1=1, axis2=2).real.sum())
+        self._sign = -1 if trace < 0 else 1
+        for block in blocks.values() if trace < 0 else ():
+            block *= -1
+        self.is_symmetric = not self._comm.allreduce(
+            not all(
+                (j, i) in blocks and are_transposes(block[cells], blocks[j, i][cells])
+                for (i, j), block in blocks.items()
+                for cells in self._batches()
+                if i <= j or (j, i) not in blocks
+            )
+        )
+        A, free = blocks.pop((own, own)), self._broken.numbers >= 0
+        cells, fixed = np.nonzero(~free)
+        A[cells, fixed, :] = A[cells, :, fixed] = 0
+        A[cells, fixed, fixed] = 1
+
+        def joined(parts: Mapping[int, Array]) -> Array:
+            if len(parts) == len(self.kept) == 1:
+                (result,) = parts.values()
+            else:
+                result = np.zeros((*free.shape, self._others.numbers.shape[1]), dtype=A.dtype)
+                for i, part in parts.items():
+                    result[:, :, self.kept[i]] = part
+            result[cells, fixed] = 0
+            return result
+
+        self._B = joined({j: b for (i, j), b in blocks.items() if i == own})
+        transposed = {i: b.swapaxes(1, 2) for (i, j), b in blocks.items() if j == own}
+        self._C = (self._B if self.is_symmetric else joined(transposed)).swapaxes(1, 2)
+        self._D = {key: block for key, block in blocks.items() if own not in key}
+        return A
+
+    def _set_scales(self, diagonal: Array, stiffness: Array) -> None:
+        # A field that σ does not see, such as a pressure, is measured through its neighbours.
+        for i, own in self.kept.items():
+            if (i, i) in self._D:
+                stiffness[:, own] += abs(np.diagonal(self._D[i, i], axis1=1, axis2=2))
+        direct = self.unknowns.total(stiffness)
+        for (i, j), block in self._D.items():
+            weights = np.divide(1, direct, where=direct > 0, out=0 * direct)[:, self.kept[j]]
+            unseen = direct[:, self.kept[i]] == 0
+            stiffness[:, self.kept[i]] += unseen * _times(abs(block) ** 2, weights)
+        count = self._others.numbers.shape[1]
+        self.scales = self._broken.sum(diagonal) + self._others.sum(stiffness[:, :count])
+        self.scales.sqrtabs()
+        self.weights = self.unknowns.sum(stiffness)
+        sizes = self.weights.array
+        sizes[:] = np.where(sizes == 0, 1, sizes) ** -0.5
+
+    def _extended(self, factor: Array, coupling: Array, cells: slice) -> Array:
+        """Return factor · (coupling, E)."""
+        on_facets = factor[:, :, self._on_facets] * self._signs[cells, None, :]
+        return np.concatenate([factor @ coupling, on_facets], axis=2)
+
+    def _inverse(self, vectors: Array) -> Array:
+        result = np.empty_like(vectors)
+        for cells, inverses in zip(self._batches(), self._inverses, strict=True):
+            result[cells] = inverses @ vectors[cells]
+        return result
+
+    def _batches(self) -> Iterator[slice]:
+        return (slice(start, start + BATCH) for start in range(0, len(self._signs), BATCH))
+
+
+def facet_unknowns(space: WithGeometry) -> Indices:
+    """Return the positions, among a cell's unknowns, of those inside its facets."""
+    nodes = space.finat_element.entity_dofs()[space.mesh().topological_dimension - 1].values()
+    first = space.block_size * np.array(sorted(node for each in nodes for node in each), dtype=int)
+    return (first[:, None] + np.arange(space.block_size)).ravel()
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return (matrices @ vectors[:, :, None])[:, :, 0]
+
+
+def _fixed_unknowns(space: WithGeometry, bcs: Sequence[DirichletBC]) -> PETSc.Vec:
+    marks = Function(space)
+    for bc in bcs:
+        bc.set(marks, 1)
+    with marks.dat.vec_ro as vector:
+        return vector.copy()
+
+
+def _pin(held: PETSc.Vec, null_vectors: Sequence[PETSc.Vec], allowed: PETSc.Vec) -> None:
+    """Hold one more unknown for each null vector, by Gaussian elimination with pivoting."""
+    comm, free = held.comm.tompi4py(), (allowed.array_r != 0) & (held.array_r == 0)
+    rows = np.array([vector.array_r * free for vector in null_vectors])
+    for row in rows:
+        _, rank = max(comm.allgather((abs(row).max(initial=0), comm.rank)))
+        column = None
+        if rank == comm.rank:
+            pivot = np.argmax(abs(row))
+            held.array[pivot], column = 1, rows[:, pivot] / row[pivot]
+        rows -= np.outer(comm.bcast(column, root=rank), row)
+
+
+def _renumbered(selection: Selection, template: PETSc.Vec) -> tuple[Selection, PETSc.Vec]:
+    """Number the selected unknowns without gaps, and return a vector for them."""
+    counters = selection.sum(1)
+    used = counters.array_r != 0
+    vector = PETSc.Vec().createMPI((int(used.sum()), None), comm=template.comm)
+    counters.array[:] = vector.owner_range[0] + np.cumsum(used)
+    return Selection(selection.read(counters).real.astype(int) - 1, vector), vector

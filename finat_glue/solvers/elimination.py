@@ -1,0 +1,68 @@
+"""Eliminating a field from each cell's matrix, without losing digits on thin cells.
+
+The block A of that field has a condition number like (width / thickness)⁴. In its inverse,
+round-off would give every rigid motion a large energy. With A⁻¹ = right · left, both factors only
+half as ill-conditioned, the Schur complement is a product in which such errors are squared.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from fiat_doubleforms.elements.cells import Array
+
+#: Relative to the largest entry of a cell's block, smaller differences are round-off.
+ASYMMETRY = 1e-11
+
+
+class Inverses:
+    """The inverses of a stack of matrices, each as right · left."""
+
+    def __init__(self, blocks: Array, is_symmetric: bool) -> None:
+        self._shape, self._triangles = blocks.shape, None
+        if is_symmetric:
+            with suppress(np.linalg.LinAlgError):
+                # Packed, because these are the largest arrays of a solve.
+                self._triangles = inverse_cholesky(blocks)[:, np.tri(blocks.shape[1], dtype=bool)]
+        if self._triangles is None:
+            self._factors = _balanced_inverse(blocks)
+
+    def factors(self) -> tuple[Array, Array]:
+        """Return (left, right)."""
+        if self._triangles is None:
+            return self._factors
+        left = np.zeros(self._shape)
+        left[:, np.tri(self._shape[1], dtype=bool)] = self._triangles
+        return left, left.swapaxes(1, 2)
+
+    def __matmul__(self, vectors: Array) -> Array:
+        left, right = self.factors()
+        return (right @ (left @ vectors[:, :, None]))[:, :, 0]
+
+
+def are_transposes(first: Array, second: Array) -> bool:
+    """Return whether two stacks of real matrices are each other's transposes."""
+    misfit = abs(first - second.swapaxes(1, 2)).max(axis=(1, 2), initial=0)
+    size = abs(first).max(axis=(1, 2), initial=0)
+    return not np.iscomplexobj(first) and bool((misfit <= ASYMMETRY * size).all())
+
+
+def inverse_cholesky(blocks: Array) -> Array:
+    """Return the W with Wᵀ W = A⁻¹. Raises LinAlgError unless all are positive definite."""
+    factors = np.linalg.cholesky(blocks)
+    (invert,) = get_lapack_funcs(("trtri",), (factors,))
+    for factor in factors:
+        # The transpose has Fortran's order, so LAPACK works in place.
+        invert(factor.T, lower=False, overwrite_c=True)
+    return factors
+
+
+def _balanced_inverse(blocks: Array) -> tuple[Array, Array]:
+    """Return (left, right) with right · left = A⁻¹. A singular block gives huge factors."""
+    diagonal = np.sqrt(abs(np.diagonal(blocks, axis1=1, axis2=2)))
+    scale = 1 / np.where(diagonal > 0, diagonal, 1)
+    u, values, vh = np.linalg.svd(scale[:, :, None] * blocks * scale[:, None, :])
+    roots = np.sqrt(np.maximum(values, 1e-40))[:, :, None]
+    left = u.conj().swapaxes(1, 2) / roots * scale[:, None, :]
+    return left, (vh.conj() / roots * scale[:, None, :]).swapaxes(1, 2)

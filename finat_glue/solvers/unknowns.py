@@ -1,0 +1,85 @@
+"""Between PETSc's distributed objects and arrays with a row for each cell or patch."""
+
+import numpy as np
+from firedrake import MeshGeometry, PETSc
+from firedrake.functionspaceimpl import WithGeometry
+from numpy.typing import ArrayLike
+
+from fiat_doubleforms.elements.cells import Array, Indices, barycentric_gradients
+from finat_glue.curvature.metric import cell_vertices
+
+
+class Selection:
+    """Some entries of vectors like `template`, by global number. A negative number is absent."""
+
+    def __init__(self, numbers: Indices, template: PETSc.Vec) -> None:
+        self.numbers, self._template = numbers.astype(PETSc.IntType), template
+        present = np.flatnonzero(numbers >= 0).astype(PETSc.IntType)
+        source, target = (index_set(each) for each in (self.numbers.ravel()[present], present))
+        self._local = PETSc.Vec().createSeq(numbers.size, comm=PETSc.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(template, source, self._local, target)
+
+    def read(self, vector: PETSc.Vec) -> Array:
+        """Return the entries, and zero for the absent ones."""
+        self._local.set(0)
+        self._scatter.scatter(vector, self._local)
+        return self._local.array_r.reshape(self.numbers.shape).copy()
+
+    def sum(self, values: ArrayLike, vector: PETSc.Vec | None = None) -> PETSc.Vec:
+        """Return the sum of the values from all places and ranks, in `vector` or a new one."""
+        vector = self._template.duplicate() if vector is None else vector
+        vector.set(0)
+        self._local.array_w.reshape(self.numbers.shape)[...] = values
+        self._scatter.scatter(self._local, vector, addv=True, mode=PETSc.ScatterMode.REVERSE)
+        return vector
+
+    def total(self, values: ArrayLike) -> Array:
+        """Return, in each place, the sum of the real values from all places with its number."""
+        return self.read(self.sum(values)).real
+
+
+def index_set(numbers: ArrayLike, comm: PETSc.Comm = PETSc.COMM_SELF) -> PETSc.IS:
+    """Return a PETSc index set."""
+    return PETSc.IS().createGeneral(np.asarray(numbers, dtype=PETSc.IntType), comm=comm)
+
+
+def cell_unknowns(space: WithGeometry, field: int = 0) -> Indices:
+    """Return the global numbers of a field's unknowns on each cell that this rank owns."""
+    part = space[field]
+    nodes = part.cell_node_map().values
+    local = nodes[:, :, None] * part.block_size + np.arange(part.block_size)
+    numbers = space.dof_dset.lgmap.indices[space.dof_dset.local_ises[field].indices]
+    return numbers[local.reshape(len(nodes), nodes.shape[1] * part.block_size)]
+
+
+def new_matrix(rows: Selection, columns: Selection, like: tuple[PETSc.Vec, PETSc.Vec]) -> PETSc.Mat:
+    """Return a matrix with room for one dense block for each row of the two selections."""
+    owners = [
+        np.searchsorted(vector.owner_ranges, each.numbers, side="right")
+        for each, vector in zip((rows, columns), like, strict=True)
+    ]
+    near = (owners[0][:, :, None] == owners[1][:, None, :]).sum(axis=2)
+    far = (columns.numbers >= 0).sum(axis=1, keepdims=True) - near
+    local, total = like[1].sizes
+    counts = [
+        np.minimum(rows.sum(count).array_r.real, most).astype(PETSc.IntType)
+        for count, most in ((near, local), (far, total - local))
+    ]
+    sizes = [vector.sizes for vector in like]
+    return PETSc.Mat().createAIJ(sizes, nnz=tuple(counts), comm=like[0].comm)
+
+
+def add_blocks(matrix: PETSc.Mat, rows: Indices, columns: Indices, blocks: Array) -> None:
+    """Add ``blocks[i]`` at ``rows[i]`` and ``columns[i]``."""
+    if blocks.size:
+        values = np.ascontiguousarray(blocks, dtype=PETSc.ScalarType).reshape(len(blocks), -1)
+        matrix.setValuesRCV(np.ascontiguousarray(rows), np.ascontiguousarray(columns), values, True)
+
+
+def thinness(mesh: MeshGeometry) -> Array:
+    """Return the longest edge over the least height of each cell that this rank owns."""
+    corners = cell_vertices(mesh)
+    edges = corners[:, 1:] - corners[:, :1]
+    gradients = np.linalg.pinv(edges) @ barycentric_gradients(mesh.topological_dimension).T
+    diameters = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max(axis=(1, 2))
+    return diameters * np.linalg.norm(gradients, axis=1).max(axis=1)
