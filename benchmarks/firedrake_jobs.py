@@ -163,8 +163,9 @@ def hard_elasticity() -> list[dict[str, object]]:
         )[0]
     for boxes, ratio in ((4, 50), (4, 250), (16, 50)):
         mesh = fd.BoxMesh(boxes, boxes // 2, 1, 1, 0.5, 1 / (boxes * ratio))
+        mu, lam = uniform(mesh, 0.5, 0)
         bodies[f"plate of {mesh.num_cells()} cells, {ratio} to 1"] = Body(
-            mesh, *uniform(mesh, 0.5, 0), clamped=(1,), loaded=(2,), traction=fd.Constant([0, 0, 1])
+            mesh, mu, lam, clamped=(1,), loaded=(2,), traction=fd.Constant([0, 0, 1])
         )
     rows = []
     for name, body in bodies.items():

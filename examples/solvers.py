@@ -15,7 +15,7 @@ from firedrake import (
 from study import InputError
 
 #: LU, repeated until its corrections are small. The system is indefinite, so MUMPS needs room.
-CONFORMING = {
+CONFORMING: dict[str, Any] = {
     "mat_type": "aij",
     "ksp_type": "richardson",
     "ksp_norm_type": "preconditioned",
@@ -26,7 +26,7 @@ CONFORMING = {
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 200,
 }
-HYBRID = {
+HYBRID: dict[str, Any] = {
     "mat_type": "matfree",
     "ksp_type": "preonly",
     "pc_type": "python",

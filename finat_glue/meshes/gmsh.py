@@ -59,7 +59,8 @@ def read_gmsh(
     """
     refinements, path = natural("refinements", refinements), Path(path)
     cut = [cut] if isinstance(cut, int | str) else list(cut)
-    marked = outcome = None
+    marked = None
+    outcome: Any = None
     if comm.rank == 0:
         try:
             marked = _refined(read_cells(path, periodic), refinements)

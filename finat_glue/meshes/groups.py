@@ -5,9 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from fiat_doubleforms.elements.cells import Indices
-
-#: The pieces of overlapping groups are numbered from here, above any group.
-FIRST_PIECE = 2**30
+from finat_glue.patches.firedrake.groups import FIRST_PIECE
 
 
 class Groups(Mapping[int | str, int]):

@@ -50,7 +50,10 @@ class MarkedCells:
 
     def weights(self, points: Array) -> Array:
         """Return the matrix that takes a cell's nodes to the images of reference points."""
-        return orthonormal_polynomials(self.degree, points).T @ self._to_polynomials()
+        weights = orthonormal_polynomials(self.degree, points).T @ self._to_polynomials()
+        # Exact weights keep vertices where they are, and flat sides flat.
+        simple = np.round(weights * 1024) / 1024
+        return np.where(abs(weights - simple) < 1e-13, simple, weights)
 
     def refined(self) -> MarkedCells:
         """Return the mesh with every edge halved, and the same geometry."""

@@ -5,12 +5,12 @@ the original. If the original has changed, only the feature that needs it is ref
 """
 
 from finat_glue.patches import finat, gem, tsfc, ufl
-from finat_glue.patches.firedrake import checkpoints, measures, multigrid
+from finat_glue.patches.firedrake import checkpoints, groups, multigrid
 from finat_glue.patches.installation import install
 
 PATCHES = [
     patch
-    for module in (finat, gem, tsfc, ufl, checkpoints, measures, multigrid)
+    for module in (finat, gem, tsfc, ufl, checkpoints, groups, multigrid)
     for patch in module.PATCHES
 ]
 

@@ -89,7 +89,9 @@ class CondensedSystem:
 
     def assemble(self) -> None:
         """Compute the condensed matrix from the current values of the form's coefficients."""
-        self._B = self._C = np.zeros(0)
+        # The old arrays go first, or they would add to the peak.
+        self._B: Array = np.zeros(0)
+        self._C: Array = np.zeros(0)
         self._inverses: list[Inverses] = []
         A = self._read_blocks()
         diagonal, D = abs(np.diagonal(A, axis1=1, axis2=2)), self._D

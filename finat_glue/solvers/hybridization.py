@@ -45,6 +45,8 @@ class HybridizationPC(PCBase):
         The iterations on the condensed system in the last application, over all refinements.
     """
 
+    initialized: bool
+
     def initialize(self, pc: PETSc.PC) -> None:
         prefix = (pc.getOptionsPrefix() or "") + "hybridization_"
         options, (_, self._operator) = PETSc.Options(prefix), pc.getOperators()

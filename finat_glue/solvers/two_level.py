@@ -1,5 +1,7 @@
 """An iterative solver's preconditioner for the condensed system of a second-order problem."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import ufl
 from firedrake import (
@@ -57,8 +59,9 @@ class TwoLevelPC(PCBase):
         if system is None or not system.is_symmetric:
             raise ValueError("TwoLevelPC needs HybridizationPC, and a real symmetric form.")
         pressures = [i for i in system.kept if system.space[i].finat_element.is_dg()]
+        blocks = {i: block for i in pressures if (block := system.own_block(i)) is not None}
         primal = [i for i in system.kept if i not in pressures]
-        if len(primal) != 1 or any(system.own_block(i) is None for i in pressures):
+        if len(primal) != 1 or len(blocks) < len(pressures):
             raise ValueError(
                 "TwoLevelPC needs one field beside the broken one, and perhaps pressures that "
                 "meet themselves in the form. Choose another hybridization_pc_type."
@@ -84,8 +87,8 @@ class TwoLevelPC(PCBase):
         self._pressure = None
         if pressures:
             groups = [
-                (system.unknowns.numbers[:, system.kept[i]], np.linalg.inv(system.own_block(i)))
-                for i in pressures
+                (system.unknowns.numbers[:, system.kept[i]], np.linalg.inv(block))
+                for i, block in blocks.items()
             ]
             self._pressure = _BlockSolver(groups, system.vector)
             self._pressure_rows = np.sort(np.concatenate([each.ravel() for each, _ in groups]))
@@ -128,7 +131,7 @@ class TwoLevelPC(PCBase):
 class _BlockSolver:
     """The sum of small dense inverses, given in groups of one size with their unknowns."""
 
-    def __init__(self, groups: list[tuple[Indices, Array]], template: PETSc.Vec) -> None:
+    def __init__(self, groups: Sequence[tuple[Indices, Array]], template: PETSc.Vec) -> None:
         self._inverses = [inverses for _, inverses in groups]
         flat = [np.zeros(0, dtype=int), *(numbers.ravel() for numbers, _ in groups)]
         self._unknowns = Selection(np.concatenate(flat), template)

@@ -66,7 +66,9 @@ def new_matrix(rows: Selection, columns: Selection, like: tuple[PETSc.Vec, PETSc
         for count, most in ((near, local), (far, total - local))
     ]
     sizes = [vector.sizes for vector in like]
-    return PETSc.Mat().createAIJ(sizes, nnz=tuple(counts), comm=like[0].comm)
+    # Given empty arrays, petsc4py skips the preallocation, and the assembly then hangs.
+    nnz = tuple(counts) if counts[0].size else (0, 0)
+    return PETSc.Mat().createAIJ(sizes, nnz=nnz, comm=like[0].comm)
 
 
 def add_blocks(matrix: PETSc.Mat, rows: Indices, columns: Indices, blocks: Array) -> None:

@@ -19,6 +19,7 @@ def snippets(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if snippets(p, "python")], ids=lambda p: p.name)
 def test_python_snippets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     source = "\n".join(snippets(page, "python"))
     assert "assert" in source
     exec(compile(source, page.name, "exec"), {})

@@ -13,6 +13,7 @@ from pkgutil import resolve_name
 import firedrake as fd
 import numpy as np
 import pytest
+from reference import DATA
 
 CHECKS = {}
 
@@ -147,14 +148,26 @@ def checkpoint_on_curved_cells():
     assert sizes[1] == pytest.approx(sizes[0], rel=1e-11)
 
 
-@needs("ufl.measure:Measure.__rmul__")
-def facet_in_two_groups():
-    from gmsh_files import STORED
-
+def overlapping_groups():
     from finat_glue import read_gmsh
 
-    mesh = read_gmsh(STORED / "facet_in_two_groups.msh")
-    assert fd.assemble(1 * fd.ds((2, 8), domain=mesh)) == pytest.approx(1)
+    return read_gmsh(DATA / "meshes" / "facet_in_two_groups.msh")
+
+
+@needs("ufl.measure:Measure.__rmul__")
+def facet_in_two_groups():
+    assert fd.assemble(1 * fd.ds((2, 8), domain=overlapping_groups())) == pytest.approx(1)
+
+
+@needs("firedrake.slate.slate:Tensor.__init__")
+def slate_on_a_facet_in_two_groups():
+    form = fd.TestFunction(fd.FunctionSpace(overlapping_groups(), "DG", 0)) * fd.ds(8)
+    try:
+        tensor = fd.Tensor(form)
+    except NotImplementedError as error:
+        assert "a group that overlaps another" in str(error)
+    else:
+        assert fd.assemble(tensor).dat.data.sum() == pytest.approx(1)
 
 
 def locate(target):

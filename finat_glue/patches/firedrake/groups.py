@@ -1,7 +1,6 @@
 """Firedrake's measures on meshes whose groups have names, or overlap."""
 
 from collections.abc import Callable
-from numbers import Integral as Integer
 from typing import Any
 
 from firedrake.mg.utils import get_level
@@ -9,6 +8,9 @@ from ufl import Form, Integral, Measure
 from ufl.core.expr import Expr
 
 from finat_glue.patches.installation import Feature, Patch
+
+#: The pieces of overlapping groups are numbered from here, above any group.
+FIRST_PIECE = 2**30
 
 
 def _disjoint_ids(integral: Integral, ids: tuple[int | str, ...]) -> tuple[int | str, ...]:
@@ -24,7 +26,11 @@ def _disjoint_ids(integral: Integral, ids: tuple[int | str, ...]) -> tuple[int |
 def _needs_other_ids(integral: Integral) -> bool:
     ids = integral.subdomain_id()
     ids = ids if isinstance(ids, tuple) else (ids,)
-    return {*_disjoint_ids(integral, ids)} != {*ids}
+    return _is_on_a_piece(integral) or {*_disjoint_ids(integral, ids)} != {*ids}
+
+
+def _is_on_a_piece(integral: Integral) -> bool:
+    return isinstance(integral.subdomain_id(), int) and integral.subdomain_id() >= FIRST_PIECE
 
 
 GROUPS = Feature(
@@ -42,7 +48,7 @@ def _integrate(original: Callable[..., Any], self: Measure, integrand: Expr) -> 
     ids = self.subdomain_id()
     if isinstance(ids, str) and ids == "everywhere":
         return original(self, integrand)
-    ids = (ids,) if isinstance(ids, str | Integer) else ids
+    ids = ids if isinstance(ids, tuple) else (ids,)
     # UFL finds the mesh, unless the integrand is zero or no expression.
     whole = original(Measure.reconstruct(self, subdomain_id="everywhere"), integrand)
     if isinstance(whole, Form) and whole.integrals():
@@ -52,4 +58,19 @@ def _integrate(original: Callable[..., Any], self: Measure, integrand: Expr) -> 
     return original(self, integrand)
 
 
-PATCHES = [Patch("ufl.measure:Measure.__rmul__", _integrate, GROUPS)]
+def _slate_tensor(
+    original: Callable[..., None], self: Any, form: Form, diagonal: bool = False
+) -> None:
+    """Slate knows one group for each facet, and would leave out the integrals over the others."""
+    if isinstance(form, Form) and any(map(_is_on_a_piece, form.integrals())):
+        raise NotImplementedError(
+            "Slate cannot integrate over a group that overlaps another. Give those facets one "
+            "group only, or use finat_glue.HybridizationPC."
+        )
+    original(self, form, diagonal)
+
+
+PATCHES = [
+    Patch("ufl.measure:Measure.__rmul__", _integrate, GROUPS),
+    Patch("firedrake.slate.slate:Tensor.__init__", _slate_tensor, GROUPS),
+]
