@@ -15,6 +15,7 @@ and k + 1 for the displacement. With --mesh: your own part, for instance
 
 from argparse import Namespace
 from collections.abc import Sequence
+from operator import mul
 from typing import Any, NamedTuple
 
 from bodies import Body, FreeBoundary, default_material, known_solution, users_part
@@ -49,7 +50,7 @@ from firedrake import (
     zero,
 )
 from firedrake.functionspaceimpl import WithGeometry
-from solvers import GMRES, SOLVERS, solve_linear
+from solvers import BY_CELL, GMRES, SOLVERS, solve_linear
 from study import InputError, Parser, Table, run
 from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
@@ -93,10 +94,13 @@ def solve_body(body: Body, degree: int, solver: str = "conforming") -> Solution:
     S, V = spaces(mesh, degree)
     has_pressure = largest(body.lam / body.mu) > NEARLY_INCOMPRESSIBLE
     W = MixedFunctionSpace([S, V] + [FunctionSpace(mesh, "DG", degree)] * has_pressure)
-    (sigma, u, *pressure), (tau, v, *test_pressure) = TrialFunctions(W), TestFunctions(W)
-    # The unknown is a modulus times u, so that the units of stress do not scale the matrix.
-    modulus = Constant(largest(body.mu))
-    mu, lam = body.mu / modulus, body.lam / modulus
+    # These make the unknowns pure numbers, so that the solvers do the same in any units.
+    modulus, h = largest(body.mu), cell_size(mesh)
+    units = [Constant(each) for each in (modulus * h ** (2 * dim - 2), h**2, modulus)]
+    (sigma, u, *pressure), (tau, v, *test_pressure) = (
+        map(mul, units, fields) for fields in (TrialFunctions(W), TestFunctions(W))
+    )
+    mu, lam = body.mu, body.lam
 
     def equations(sigma: Expr) -> Form:
         """Return the terms that hold the stress."""
@@ -119,10 +123,10 @@ def solve_body(body: Body, degree: int, solver: str = "conforming") -> Solution:
         L -= equations(known_stress) + body.on_loaded(inner(body.traction, v - dot(v, n) * n))
     held = Function(V)
     if body.displacement is not None:
-        held.interpolate(modulus * body.displacement)
+        held.interpolate(body.displacement / units[1])
         # Errors in the flux through the boundary would be amplified by λ, hence the quadrature.
         boundary = ds if body.clamped == "on_boundary" else ds(body.clamped)
-        L += dot(n, tau * n) * dot(modulus * body.displacement, n) * boundary(degree=2 * degree + 8)
+        L += dot(n, tau * n) * dot(body.displacement, n) * boundary(degree=2 * degree + 8)
 
     bcs = [DirichletBC(W.sub(1), held, body.clamped)] if body.clamped else []
     if not isinstance(body.clamped, str):
@@ -133,7 +137,9 @@ def solve_body(body: Body, degree: int, solver: str = "conforming") -> Solution:
     counts = {"unknowns": S.dim() + V.dim()} | (
         {} if iterations is None else {"iterations": iterations}
     )
-    return Solution(w.sub(0) + known_stress, Function(V).assign(w.sub(1) / modulus), counts)
+    return Solution(
+        units[0] * w.sub(0) + known_stress, Function(V).assign(units[1] * w.sub(1)), counts
+    )
 
 
 def normal_traction(body: Body, S: WithGeometry) -> Function:
@@ -144,8 +150,7 @@ def normal_traction(body: Body, S: WithGeometry) -> Function:
     solve(
         sigma_nn * tau_nn * ds_cell == body.on_loaded(dot(body.traction, n) * tau_nn),
         stress,
-        # No two cells are coupled, so this factorisation is exact.
-        solver_parameters={"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "lu"},
+        solver_parameters=BY_CELL,
     )
     return stress
 

@@ -45,8 +45,17 @@ HYBRID_ITERATIVE = HYBRID | {
 GMRES = {
     "hybridization_ksp_type": "gmres",
     "hybridization_ksp_norm_type": "unpreconditioned",
+    # In a clamped body, the mean pressure is λ times as sensitive to the residual.
+    "hybridization_ksp_rtol": 1e-13,
     "hybridization_ksp_gmres_restart": 300,
     "hybridization_ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded",
+}
+#: Exact if no two cells are coupled. PETSc's test of the pivots would depend on the units.
+BY_CELL = {
+    "ksp_type": "preonly",
+    "pc_type": "bjacobi",
+    "sub_pc_type": "lu",
+    "sub_pc_factor_zeropivot": 0,
 }
 SOLVERS = {"conforming": CONFORMING, "hybrid": HYBRID, "hybrid-iterative": HYBRID_ITERATIVE}
 
@@ -66,7 +75,7 @@ def solve_linear(
     except PETSc.Error as error:
         if not isinstance(error.__cause__, ConvergenceError):
             raise
-        other = "conforming" if "conforming system" in str(error.__cause__) else "hybrid"
+        other = "hybrid" if "hybridization_pc_type" in parameters else "conforming"
         raise InputError(f"{error.__cause__} Try --solver {other}.") from None
     pc = solver.snes.ksp.pc
     return pc.getPythonContext().iterations if pc.getType() == "python" else None

@@ -209,7 +209,9 @@ class CondensedSystem:
             unseen = direct[:, self.kept[i]] == 0
             stiffness[:, self.kept[i]] += unseen * _times(abs(block) ** 2, weights)
         count = self._others.numbers.shape[1]
-        self.scales = self._broken.sum(diagonal) + self._others.sum(stiffness[:, :count])
+        self.scales = self._broken.sum(np.where(diagonal > 0, diagonal, 1)) + self._others.sum(
+            stiffness[:, :count]
+        )
         self.scales.sqrtabs()
         self.weights = self.unknowns.sum(stiffness)
         sizes = self.weights.array

@@ -12,8 +12,9 @@ from scipy.linalg import get_lapack_funcs
 
 from fiat_doubleforms.elements.cells import Array
 
-#: Relative to the largest entry of a cell's block, smaller differences are round-off.
-ASYMMETRY = 1e-11
+#: Relative to the largest entry of a cell's block, smaller differences are round-off, which thin
+#: cells amplify. If they are not, refinement makes up for them.
+ASYMMETRY = 1e-8
 
 
 class Inverses:

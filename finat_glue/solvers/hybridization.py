@@ -13,7 +13,7 @@ from finat_glue.solvers.condensation import SYSTEM, CondensedSystem, facet_unkno
 from finat_glue.solvers.unknowns import thinness
 
 MAX_REFINEMENTS = 60
-#: What each refinement asks of an iterative solver for the condensed system.
+#: The least that a refinement asks of an iterative solver for the condensed system.
 REFINEMENT_RTOL = 1e-3
 #: Round-off in the residual can stop the corrections from shrinking; this much is accepted.
 ROUND_OFF_FLOOR = 1e-6
@@ -90,7 +90,7 @@ class HybridizationPC(PCBase):
             self._nullspace.remove(load)
         try:
             with self._defaults.inserted_options():
-                self._refine(load, solution)
+                self._refine(load, solution, rtol)
         finally:
             self._ksp.setTolerances(rtol=rtol)
         solution.array[fixed] = load.array_r[fixed]
@@ -112,7 +112,7 @@ class HybridizationPC(PCBase):
             del self._system
             self.initialized = False
 
-    def _refine(self, load: PETSc.Vec, solution: PETSc.Vec) -> None:
+    def _refine(self, load: PETSc.Vec, solution: PETSc.Vec, rtol: float) -> None:
         residual, correction = load.copy(), solution.duplicate()
         load_size, changes = np.linalg.norm(self._sizes(load, -1)), [inf, inf]
         if not np.isfinite(load_size):
@@ -124,13 +124,14 @@ class HybridizationPC(PCBase):
             self.iterations += self._ksp.its
             if not self._ksp.is_converged:
                 raise ConvergenceError(self._failure_of_the_inner_solver())
-            self._ksp.setTolerances(rtol=max(self._ksp.rtol, REFINEMENT_RTOL))
             solution += correction
             self._operator.mult(solution, residual)
             residual.aypx(-1, load)
             misfit, sizes = np.linalg.norm(self._sizes(residual, -1)), self._sizes(solution, 1)
             if misfit <= self._rtol * load_size:
                 return
+            needed = self._rtol * load_size / misfit / 10
+            self._ksp.setTolerances(rtol=max(rtol, min(needed, REFINEMENT_RTOL)))
             # On thin cells even the rounded exact solution has a large residual.
             floor = NEGLIGIBLE_FIELD * np.linalg.norm(sizes) + np.finfo(float).tiny
             changes.append((self._sizes(correction, 1) / (sizes + floor)).max())
@@ -155,9 +156,12 @@ class HybridizationPC(PCBase):
             code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
         }
         stop = f"The condensed solve stopped with {names[self._ksp.reason]}"
-        if self._ksp.getType() == "preonly" or self._thinness() > THIN:
+        if self._is_direct() or self._thinness() > THIN:
             return f"{stop}: {self._likely_cause()}"
         return f"{stop} after {self._ksp.its} iterations. Solve the condensed system directly."
+
+    def _is_direct(self) -> bool:
+        return self._ksp.getType() == "preonly"
 
     def _thinness(self) -> float:
         mesh = self._system.mesh
@@ -165,9 +169,10 @@ class HybridizationPC(PCBase):
 
     def _likely_cause(self) -> str:
         if (ratio := self._thinness()) > THIN:
+            system = "conforming" if self._is_direct() else "condensed"
             return (
-                f"some cells are {ratio:.0f} times wider than thick. Make them narrower, or solve "
-                "the conforming system directly."
+                f"some cells are {ratio:.0f} times wider than thick. Make them narrower, or use "
+                f"a direct solver for the {system} system."
             )
         if self._system.condition > ILL_CONDITIONED:
             return (

@@ -102,4 +102,10 @@ def test_failures_name_their_cause():
     # More flows in than the source takes away.
     closed = fd.DirichletBC(W.sub(1), fd.SpatialCoordinate(W.sub(1).mesh()), "on_boundary")
     assert_fails(fd.ConvergenceError, "the system is singular", F, w, bcs=closed)
-    assert_fails(fd.ConvergenceError, "block of the broken field", *darcy(box(2, 3), resistance=0))
+    # With no resistance, nothing balances a force that turns.
+    F, w = darcy(box(2, 3), resistance=0)
+    turning = fd.dot(
+        fd.perp(fd.SpatialCoordinate(w.sub(1).function_space().mesh())),
+        fd.TestFunctions(w.function_space())[1],
+    )
+    assert_fails(fd.ConvergenceError, "block of the broken field", F + turning * fd.dx, w)
