@@ -17,6 +17,7 @@ from finat.element_factory import supported_elements
 from finat.fiat_elements import FiatElement
 from finat.ufl.elementlist import register_alias, register_element
 from finat.ufl.finiteelementbase import supported_pullbacks
+from ufl.sobolevspace import SobolevSpace
 
 from fiat_doubleforms import DoubleFormElement, summands
 from fiat_doubleforms.elements.proxies import Proxy
@@ -34,6 +35,8 @@ SOBOLEV_SPACES = {
     "double contravariant Piola": ufl.HDivDiv,
     "covariant contravariant Piola": ufl.HCurlDiv,
 }
+#: For the traces that UFL has no name for. In L2, its `exterior_derivative` would do nothing.
+OTHER_TRACES = SobolevSpace("HDoubleForm", [ufl.L2])
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ def register() -> None:
     """Make the families known to finat.ufl and FInAT."""
     for name, family in FAMILIES.items():
         proxy = family.proxy
-        sobolev_space = SOBOLEV_SPACES.get(proxy.mapping, ufl.L2)
+        sobolev_space = SOBOLEV_SPACES.get(proxy.mapping, OTHER_TRACES if proxy.shape else ufl.L2)
         register_element(
             name,
             None,

@@ -5,12 +5,28 @@ the original. If the original has changed, only the feature that needs it is ref
 """
 
 from finat_glue.patches import finat, gem, tsfc, ufl
-from finat_glue.patches.firedrake import checkpoints, groups, multigrid
+from finat_glue.patches.firedrake import (
+    checkpoints,
+    groups,
+    multigrid,
+    point_values,
+    preconditioners,
+)
 from finat_glue.patches.installation import install
 
 PATCHES = [
     patch
-    for module in (finat, gem, tsfc, ufl, checkpoints, groups, multigrid)
+    for module in (
+        finat,
+        gem,
+        tsfc,
+        ufl,
+        checkpoints,
+        groups,
+        preconditioners,
+        multigrid,
+        point_values,
+    )
     for patch in module.PATCHES
 ]
 

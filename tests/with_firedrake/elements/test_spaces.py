@@ -164,3 +164,9 @@ def test_bad_arguments_are_refused_at_construction():
         fd.FunctionSpace(mesh, "DoubleForm(1,1,0)", 1, quad_scheme="KMV")
     with pytest.raises(ValueError, match=r"[Ss]hape"):
         fd.Function(DoubleFormSpace(mesh, 0, 2, 1, 0)).interpolate(mesh.coordinates)
+
+
+def test_ufls_exterior_derivative_refuses_a_double_form():
+    f = fd.Function(DoubleFormSpace(unstructured(3), 1, 2, 1, 0))
+    with pytest.raises(ValueError, match="Unable to determine exterior_derivative"):
+        fd.exterior_derivative(f)

@@ -13,6 +13,9 @@ from pkgutil import resolve_name
 import firedrake as fd
 import numpy as np
 import pytest
+from firedrake.preconditioners import hiptmair
+from firedrake.pyplot import tripcolor
+from matplotlib.figure import Figure
 from reference import DATA
 
 CHECKS = {}
@@ -41,8 +44,8 @@ def field(mesh, family="DoubleForm(1,1,0)", degree=0):
 def assert_is_the_derivative(slope, scalar, mesh):
     """By the divergence theorem in each cell."""
     flux = scalar * fd.FacetNormal(mesh)[1]
-    expected = fd.assemble(2 * fd.avg(flux) * fd.dS(degree=16) + flux * fd.ds(degree=16))
-    assert fd.assemble(slope * fd.dx(mesh, degree=16)) == pytest.approx(expected, rel=1e-10)
+    expected = fd.assemble(2 * fd.avg(flux) * fd.dS(degree=24) + flux * fd.ds(degree=24))
+    assert fd.assemble(slope * fd.dx(mesh, degree=24)) == pytest.approx(expected, rel=1e-10)
 
 
 @needs("finat.ufl:FiniteElementBase.is_cellwise_constant")
@@ -63,7 +66,7 @@ def second_derivative_in_a_form():
 def interpolated_second_derivative():
     mesh = bent(fd.UnitSquareMesh(1, 1))
     slope = field(mesh, degree=1)[0, 0].dx(1)
-    second = fd.Function(fd.FunctionSpace(mesh, "Quadrature", 16)).interpolate(slope.dx(1))
+    second = fd.Function(fd.FunctionSpace(mesh, "Quadrature", 24)).interpolate(slope.dx(1))
     assert_is_the_derivative(second, slope, mesh)
 
 
@@ -114,8 +117,8 @@ def facet_integral():
     assert fd.assemble(fd.tr(f) * fd.ds) == pytest.approx(8)
 
 
-def assert_prolongs(meshes, family):
-    coarse, fine = (field(mesh, family) for mesh in meshes)
+def assert_prolongs(meshes, family, degree=0):
+    coarse, fine = (field(mesh, family, degree) for mesh in meshes)
     fd.prolong(coarse, fine)
     sizes = [fd.assemble(fd.inner(f, f) * fd.dx(degree=14)) for f in (coarse, fine)]
     assert sizes[1] == pytest.approx(sizes[0], rel=1e-9)
@@ -146,6 +149,82 @@ def checkpoint_on_curved_cells():
             loaded = file.load_function(file.load_mesh(mesh.name), "f")
     sizes = [fd.assemble(fd.inner(u, u) * fd.dx(degree=14)) for u in (f, loaded)]
     assert sizes[1] == pytest.approx(sizes[0], rel=1e-11)
+
+
+def assert_is_one_on_the_boundary(bc):
+    f = fd.Function(bc.function_space())
+    bc.apply(f)
+    assert fd.assemble((f - 1) ** 2 * fd.ds) < 1e-24
+
+
+@needs("firedrake:DirichletBC.__init__")
+def a_number_as_boundary_data():
+    V = fd.FunctionSpace(fd.UnitSquareMesh(1, 1), "DoubleForm(0,0,0)", 3)
+    assert_is_one_on_the_boundary(fd.DirichletBC(V, 1.0, "on_boundary"))
+
+
+@needs("firedrake:DirichletBC.set_value")
+def a_number_as_new_boundary_data():
+    V = fd.FunctionSpace(fd.UnitSquareMesh(1, 1), "DoubleForm(0,0,0)", 3)
+    bc = fd.DirichletBC(V, 0, "on_boundary")
+    bc.set_value(1)
+    assert_is_one_on_the_boundary(bc)
+
+
+@needs("firedrake.supermeshing:assemble_mixed_mass_matrix")
+def projection_between_meshes():
+    source, target = (field(fd.UnitSquareMesh(n, n), "DoubleForm(0,0,0)", 2) for n in (1, 2))
+    x, y = (fd.SpatialCoordinate(f.function_space().mesh()) for f in (source, target))
+    target.project(source.interpolate(x[0] * x[1]), solver_parameters={"ksp_rtol": 1e-13})
+    assert fd.assemble((target - y[0] * y[1]) ** 2 * fd.dx) < 1e-22
+
+
+@needs("firedrake.pyplot.mpl:FunctionPlotter.__call__")
+def plot():
+    f = field(fd.UnitSquareMesh(2, 2), "DoubleForm(2,2,0)").interpolate(fd.Constant(3))
+    assert np.allclose(tripcolor(f, axes=Figure().subplots()).get_array(), 3)
+
+
+@needs("firedrake.interpolation:_build_interpolation_callables")
+def values_at_points_of_a_sphere():
+    mesh = fd.UnitIcosahedralSphereMesh(0)
+    mesh.init_cell_orientations(fd.SpatialCoordinate(mesh))
+    f = field(mesh, "DoubleForm(2,0,0)")
+    f.dat.data[:] = 1
+    # Each cell's centre, at which the field is ± 1 / area.
+    centres = mesh.coordinates.dat.data_ro[mesh.coordinates.cell_node_map().values].mean(axis=1)
+    order = np.random.default_rng(0).permutation(20)[:13]
+    values = [
+        fd.PointEvaluator(mesh, centres[order]).evaluate(f),
+        [f(tuple(x)) for x in centres[order]],
+    ]
+    plain = field(mesh, "DG").interpolate(f).dat.data_ro[order]
+    assert plain.min() < 0 < plain.max()
+    assert np.allclose(values, plain)
+
+
+@needs("firedrake:HybridizationPC.initialize")
+def firedrakes_hybridisation():
+    mesh = fd.UnitSquareMesh(2, 2)
+    W = fd.FunctionSpace(mesh, "DoubleForm(1,0,0,left)", 1) * fd.FunctionSpace(mesh, "DG", 0)
+    (u, p), (v, q) = fd.TrialFunctions(W), fd.TestFunctions(W)
+    problem = (fd.inner(u, v) + p * fd.div(v) + q * fd.div(u)) * fd.dx == q * fd.dx
+    hybrid = {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "python"}
+    hybrid |= {"pc_python_type": "firedrake.HybridizationPC", "hybridization_pc_type": "lu"}
+    ours, expected = fd.Function(W), fd.Function(W)
+    fd.solve(problem, ours, solver_parameters=hybrid)
+    fd.solve(problem, expected)
+    assert np.allclose(ours.dat.data[0], expected.dat.data[0])
+
+
+@needs(*(f"firedrake.preconditioners.hiptmair:{name}" for name in ("curl_to_grad", "div_to_curl")))
+def hiptmairs_potentials():
+    for potentials, ours, classical in (
+        (hiptmair.curl_to_grad, "DoubleForm(1,0,0)", "N2curl"),
+        (hiptmair.div_to_curl, "DoubleForm(2,0,0)", "BDM"),
+    ):
+        first, second = (fd.FiniteElement(name, "tetrahedron", 2) for name in (ours, classical))
+        assert potentials(first) == potentials(second)
 
 
 def overlapping_groups():
@@ -199,7 +278,8 @@ def outcome(check):
     try:
         check()
     except Exception as error:
-        return "refused" if "finat_glue cannot offer" in str(error) else "fault"
+        # PETSc wraps what a preconditioner raises.
+        return "refused" if "finat_glue cannot offer" in f"{error} {error.__cause__}" else "fault"
     return "no fault"
 
 

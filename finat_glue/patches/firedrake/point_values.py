@@ -1,0 +1,164 @@
+"""The parts of Firedrake that take unknowns for point values, or miss a cell's orientation."""
+
+from collections.abc import Callable
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Function, FunctionSpace, PETSc, TrialFunction, assemble, interpolate, op2
+from firedrake.embedding import get_embedding_dg_element
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import VertexOnlyMeshTopology
+from pyadjoint import OverloadedType, annotate_tape
+from ufl.domain import extract_unique_domain
+
+from finat_glue.patches.installation import Feature, Patch
+from finat_glue.patches.wrappers import elements_in
+
+
+def _is_ours(thing: object) -> bool:
+    return bool(elements_in(thing))
+
+
+def _is_our_space(thing: object) -> bool:
+    return isinstance(thing, WithGeometry) and _is_ours(thing)
+
+
+def _is_on_a_surface(thing: object) -> bool:
+    if not isinstance(thing, Function) or not _is_ours(thing):
+        return False
+    return any(
+        m.geometric_dimension > m.topological_dimension for m in thing.function_space().mesh()
+    )
+
+
+BOUNDARY_DATA = Feature(
+    "Dirichlet conditions on double forms", ("firedrake.bcs:BCBase.__init__",), _is_our_space
+)
+PROJECTION = Feature(
+    "projection of double forms between meshes",
+    ("firedrake.projection:SupermeshProjector.__init__",),
+    lambda field: isinstance(field, Function) and _is_ours(field),
+)
+PLOTS = Feature(
+    "plots of double forms", ("firedrake.pyplot.mpl:FunctionPlotter.__call__",), _is_ours
+)
+SURFACE_POINTS = Feature(
+    "interpolation of double forms on surfaces",
+    ("firedrake.interpolation:Interpolate.__init__",),
+    lambda o: (
+        isinstance(o, ufl.core.expr.Expr)
+        and not isinstance(o, ufl.Interpolate)
+        and any(map(_is_on_a_surface, ufl.algorithms.extract_coefficients(o)))
+    ),
+)
+
+
+def _nodal(space: WithGeometry) -> WithGeometry:
+    """Return the discontinuous Lagrange space that holds `space` on straight cells."""
+    element = get_embedding_dg_element(space.ufl_element(), space.value_shape)
+    return FunctionSpace(space.mesh(), element)
+
+
+def _as_field(value: Any, space: WithGeometry) -> Any:
+    """Firedrake gives a plain number to every unknown, and not to every component of the value."""
+    if not isinstance(value, Number) or value == 0 or not _is_ours(space):
+        return value
+    if space.finat_element.has_pointwise_dual_basis and space.ufl_element().pullback.is_identity:
+        return value
+    if isinstance(value, OverloadedType) and annotate_tape():
+        raise ValueError(
+            "In this space a number on the tape cannot be boundary data. Use a Function."
+        )
+    shape = space.value_shape
+    return ufl.as_tensor(np.full(shape, value).tolist()) if shape else ufl.as_ufl(value)
+
+
+def _new_condition(
+    original: Callable[..., None], self: Any, V: WithGeometry, g: Any, sub_domain: Any
+) -> None:
+    original(self, V, _as_field(g, V), sub_domain)
+
+
+def _new_value(original: Callable[..., None], self: Any, val: Any) -> None:
+    original(self, _as_field(val, self.function_space()))
+
+
+def _mixed_mass(
+    original: Callable[..., PETSc.Mat], V_A: WithGeometry, V_B: WithGeometry
+) -> PETSc.Mat:
+    """The supermesh is right only for Lagrange bases, so it gets the spaces in those."""
+    if not _is_ours(V_A) and not _is_ours(V_B):
+        return original(V_A, V_B)
+    if not all(V.mesh().is_piecewise_linear_simplex_domain() for V in (V_A, V_B)):
+        raise NotImplementedError("Between curved meshes there is no projection; use interpolate.")
+    source, target = (
+        assemble(interpolate(TrialFunction(V), _nodal(V))).petscmat for V in (V_A, V_B)
+    )
+    mass = original(_nodal(V_A), _nodal(V_B))
+    return PETSc.Mat().createPython(
+        (target.sizes[1], source.sizes[1]), _Product(source, mass, target), comm=mass.comm
+    )
+
+
+class _Product:
+    """targetᵀ · mass · source, as the context of a PETSc matrix."""
+
+    def __init__(self, source: PETSc.Mat, mass: PETSc.Mat, target: PETSc.Mat) -> None:
+        self._source, self._mass, self._target = source, mass, target
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._target.multTranspose(self._mass @ (self._source @ x), y)
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        weighted = self._mass.createVecRight()
+        self._mass.multTranspose(self._target @ x, weighted)
+        self._source.multTranspose(weighted, y)
+
+
+def _plotted_values(
+    original: Callable[..., np.ndarray], self: Any, function: Function
+) -> np.ndarray:
+    """The plotter skips the pullback."""
+    if _is_ours(function):
+        function = Function(_nodal(function.function_space())).interpolate(function)
+    return original(self, function)
+
+
+def _interpolation_loops(
+    original: Callable[..., tuple],
+    expr: Any,
+    tensor: Any,
+    access: Any,
+    subset: Any = None,
+    bcs: Any = None,
+) -> tuple:
+    """At points, Firedrake reads the orientation of the cell that has the point's own number."""
+    steps = original(expr, tensor, access, subset, bcs)
+    if not isinstance(expr, ufl.Interpolate):
+        return steps
+    dual, operand = expr.argument_slots()
+    points, source = dual.function_space().mesh(), extract_unique_domain(operand)
+    orientations = getattr(source, "_cell_orientations", None)
+    if orientations is None or not isinstance(points.topology, VertexOnlyMeshTopology):
+        return steps
+    for loop in (step for step in steps if isinstance(step, op2.Parloop) and _is_ours(operand)):
+        for argument in loop.arguments:
+            if argument.data is orientations.dat:
+                nodes = argument.map_.values_with_halo[points.cell_parent_cell_map.values_with_halo]
+                argument.map_ = op2.Map(points.cell_set, argument.map_.toset, 1, nodes)
+    return steps
+
+
+PATCHES = [
+    Patch("firedrake:DirichletBC.__init__", _new_condition, BOUNDARY_DATA),
+    Patch("firedrake:DirichletBC.set_value", _new_value, BOUNDARY_DATA),
+    Patch("firedrake.supermeshing:assemble_mixed_mass_matrix", _mixed_mass, PROJECTION),
+    Patch("firedrake.pyplot.mpl:FunctionPlotter.__call__", _plotted_values, PLOTS),
+    Patch(
+        "firedrake.interpolation:_build_interpolation_callables",
+        _interpolation_loops,
+        SURFACE_POINTS,
+    ),
+]

@@ -1,0 +1,67 @@
+"""Firedrake's preconditioners that go by the name of a family."""
+
+from collections.abc import Callable
+from typing import Any
+
+import firedrake
+from firedrake import FiniteElement, PETSc
+
+from finat_glue.elements.families import FAMILIES
+from finat_glue.patches.installation import Feature, Patch
+from finat_glue.patches.wrappers import elements_in, our_leaves
+
+
+def _has_our_flux(pc: object) -> bool:
+    if not isinstance(pc, PETSc.PC) or pc.getOperators()[1].getType() != "python":
+        return False
+    form = getattr(pc.getOperators()[1].getPythonContext(), "a", None)
+    spaces = () if form is None else form.arguments()[0].function_space()
+    return any(elements_in(space) and space.value_shape for space in spaces)
+
+
+HYBRIDIZATION = Feature(
+    "firedrake.HybridizationPC for double forms",
+    ("firedrake:HybridizationPC.initialize",),
+    _has_our_flux,
+)
+
+
+def _initialize(original: Callable[..., None], self: Any, pc: PETSc.PC) -> None:
+    """It takes every flux but "BDM" for a trimmed one, whose traces have one degree less."""
+    if not _has_our_flux(pc):
+        original(self, pc)
+        return
+    make_space = firedrake.FunctionSpace
+
+    def with_full_traces(mesh: Any, family: Any, degree: Any = None, **options: Any) -> Any:
+        return make_space(mesh, family, degree + 1 if family == "HDiv Trace" else degree, **options)
+
+    # The method imports this name when it runs, and offers no other way in.
+    firedrake.FunctionSpace = with_full_traces
+    try:
+        original(self, pc)
+    finally:
+        firedrake.FunctionSpace = make_space
+
+
+HIPTMAIR = Feature(
+    "HiptmairPC for double forms",
+    tuple(f"firedrake.preconditioners.hiptmair:{name}" for name in ("curl_to_grad", "div_to_curl")),
+    lambda element: bool(our_leaves(element)),
+)
+CLASSICAL = {"covariant Piola": "N2curl", "contravariant Piola": "BDM"}
+
+
+def _potentials(original: Callable[..., Any], ele: Any) -> Any:
+    """Only under its classical name does a space of full polynomials get the right potentials."""
+    if ele.family() in FAMILIES:
+        if ele.mapping() not in CLASSICAL:
+            raise ValueError(f"HiptmairPC needs vector fields, not {ele.family()}.")
+        ele = FiniteElement(CLASSICAL[ele.mapping()], ele.cell, ele.degree())
+    return original(ele)
+
+
+PATCHES = [
+    Patch("firedrake:HybridizationPC.initialize", _initialize, HYBRIDIZATION),
+    *(Patch(target, _potentials, HIPTMAIR) for target in HIPTMAIR.entries),
+]
