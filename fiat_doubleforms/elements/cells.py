@@ -20,6 +20,8 @@ Indices = NDArray[np.intp]
 FIAT_MAX_DIMENSION = 3
 #: A FIAT cell compares all pairs of its 2^(n+1) faces when it is built.
 MAX_CELL_DIMENSION = 12
+MAX_QUADRATURE_POINTS = 10**7
+MAX_QUADRATURE_DEGREE = 500
 
 
 class UnitSimplex(UFCSimplex):
@@ -44,12 +46,16 @@ class UnitSimplex(UFCSimplex):
 
 def simplex(n: int) -> Simplex:
     """Return the FIAT reference simplex of dimension `n`: FIAT's own UFC cell up to n = 3."""
-    n = natural("The dimension", n)
-    if n > MAX_CELL_DIMENSION:
-        raise ValueError(
-            f"The dimension must be from 0 to the limit {MAX_CELL_DIMENSION}, not {n}."
-        )
+    n = require_cell_dimension("The dimension", n)
     return ufc_simplex(n) if n <= FIAT_MAX_DIMENSION else UnitSimplex(n)
+
+
+def require_cell_dimension(name: str, value: object, least: int = 0) -> int:
+    """Return `value` as an int, or say that the argument `name` is no dimension of a cell."""
+    n = natural(name, value, least)
+    if n > MAX_CELL_DIMENSION:
+        raise ValueError(f"{name} must be from {least} to the limit {MAX_CELL_DIMENSION}, not {n}.")
+    return n
 
 
 def unit_vertices(n: int) -> Array:
@@ -70,6 +76,11 @@ def barycentric_gradients(n: int) -> Array:
 @cache
 def quadrature(n: int, degree: int) -> tuple[Array, Array]:
     """Return points in ``simplex(n)`` and weights for the mean, exact to `degree`."""
+    if degree > MAX_QUADRATURE_DEGREE or (degree // 2 + 1) ** n > MAX_QUADRATURE_POINTS:
+        raise ValueError(
+            f"Quadrature of degree {degree} in dimension {n} is past the limits of degree "
+            f"{MAX_QUADRATURE_DEGREE} and {MAX_QUADRATURE_POINTS:.0e} points. Use a lower degree."
+        )
     if n == 0:
         points, weights = np.zeros((1, 0)), np.ones(1)
     elif n <= FIAT_MAX_DIMENSION:

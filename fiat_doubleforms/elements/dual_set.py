@@ -17,7 +17,7 @@ from fiat_doubleforms.algebra.dimensions import interior_dimension
 from fiat_doubleforms.algebra.multiindex import MultiIndex
 from fiat_doubleforms.elements.cells import Array, Indices, quadrature
 from fiat_doubleforms.elements.fibre import coframe
-from fiat_doubleforms.elements.moments import interior_moments
+from fiat_doubleforms.elements.moments import MOMENTS
 from fiat_doubleforms.elements.polynomials import orthonormal_polynomials
 from fiat_doubleforms.elements.proxies import Proxy, transform
 from fiat_doubleforms.elements.separation import Separation
@@ -63,8 +63,10 @@ class DoubleFormDual(DualSet):
 
     def __init__(self, ref_el: Simplex, points: Array, blocks: dict[Entity, Block]) -> None:
         self.points, self.blocks = points, blocks
-        #: Set by `separated`, if the functionals allow it.
+        #: Set if the nodal basis separates. So do the functionals, unless they are `combinations`.
         self.separation: Separation | None = None
+        #: Functionals with smaller tables, and the matrix that combines them into these.
+        self.combinations: tuple[DoubleFormDual, Array] | None = None
         entity_ids: dict[int, dict[int, list[int]]] = {
             dim: {number: [] for number in entities}
             for dim, entities in ref_el.get_topology().items()
@@ -100,17 +102,18 @@ class DoubleFormDual(DualSet):
                 dofs += len(weights)
         return cls(ref_el, points, blocks)
 
-    def dual_to(self, basis: PolynomialSet) -> DoubleFormDual:
+    def dual_to(self, basis: PolynomialSet, layout: DoubleFormDual | None = None) -> DoubleFormDual:
         """Return the combinations of these functionals that are dual to a geometric basis.
 
         A form of that basis has no trace on faces that do not contain its own. So the new
-        functionals of an entity need only the old ones on its closure.
+        functionals of an entity need only the old ones on its closure. The basis is numbered as
+        the functionals of `layout` are, by default these.
         """
         size = len(basis)
         pairing = self.to_riesz(basis).reshape(size, -1) @ basis.get_coeffs().reshape(size, -1).T
         inverse = np.linalg.inv(pairing)
         blocks = {}
-        for (dim, number), block in self.blocks.items():
+        for (dim, number), block in (layout or self).blocks.items():
             entities = self.ref_el.sub_entities[dim][number]
             closure = [self.blocks[entity] for entity in entities if entity in self.blocks]
             weights = [
@@ -119,7 +122,10 @@ class DoubleFormDual(DualSet):
             ]
             points = np.concatenate([part.points for part in closure])
             blocks[dim, number] = Block(block.dofs, points, np.concatenate(weights, axis=1))
-        return DoubleFormDual(self.ref_el, self.points, blocks)
+        dual = DoubleFormDual(self.ref_el, self.points, blocks)
+        if layout and layout.separation:
+            dual.separation, dual.combinations = layout.separation, (self, inverse)
+        return dual
 
     def separated(self, spec: Specification) -> DoubleFormDual:
         """Return these functionals numbered member by member, or as they are if that cannot be."""
@@ -167,11 +173,7 @@ def _weights_on_unit_simplex(n: int, spec: Specification) -> tuple[Array, Array]
     degree, p, q = spec.degree, spec.p, spec.q
     tests = np.concatenate(
         [
-            np.tensordot(
-                interior_moments(n, degree, p, q, m, spec.functionals != "bubble"),
-                coframe(n, p, q, m),
-                axes=1,
-            )
+            np.tensordot(MOMENTS[spec.functionals](n, degree, p, q, m), coframe(n, p, q, m), axes=1)
             for m in spec.summands
             if interior_dimension(n, degree, p, q, m)
         ]

@@ -4,6 +4,7 @@ See Berchenko-Kogan and Gawlik, "Finite element spaces of double forms", section
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from FIAT.finite_element import CiarletElement
@@ -55,17 +56,42 @@ class DoubleFormElement(CiarletElement):
     ) -> None:
         spec = Specification.checked(_dimension(ref_el), degree, p, q, m, variant, rotate)
         proxy = Proxy(spec.dim, spec.p, spec.q, rotate)
-        dual = DoubleFormDual.of_moments(ref_el, spec)
-        if spec.functionals == "geometric":
-            poly_set = _polynomial_set(ref_el, spec, _geometric_basis(ref_el, spec))
-            dual = dual.dual_to(poly_set)
-        else:
-            poly_set = _polynomial_set(ref_el, spec, _polynomials_times_frame(ref_el, spec))
-            dual = dual.separated(spec)
+        poly_set, dual = self._space_and_dual(ref_el, spec)
         # FIAT spells the names of UFL's pullbacks its own way.
         mapping = proxy.mapping.replace("identity", "affine").replace("Piola", "piola")
         formdegree = (spec.p, spec.q) if spec.p and spec.q else spec.p + spec.q
         super().__init__(poly_set, dual, spec.degree, formdegree, mapping=mapping)
+
+    def _space_and_dual(
+        self, ref_el: Simplex, spec: Specification
+    ) -> tuple[PolynomialSet, DoubleFormDual]:
+        dual = DoubleFormDual.of_moments(ref_el, spec)
+        if spec.functionals == "geometric":
+            poly_set = _polynomial_set(ref_el, spec, _geometric_basis(ref_el, spec))
+            return poly_set, dual.dual_to(poly_set)
+        poly_set = _polynomial_set(ref_el, spec, _polynomials_times_frame(ref_el, spec))
+        return poly_set, dual.separated(spec)
+
+
+class ProductBasisElement(DoubleFormElement):
+    """The same space and interpolant, in a basis of scalar polynomials times constant forms.
+
+    From four dimensions on, the basis dual to the moments is seldom of that kind, and its kernels
+    take a thousand times the work. Where no such basis exists, this is a `DoubleFormElement`.
+    """
+
+    def _space_and_dual(
+        self, ref_el: Simplex, spec: Specification
+    ) -> tuple[PolynomialSet, DoubleFormDual]:
+        poly_set, dual = super()._space_and_dual(ref_el, spec)
+        has_frame_on_faces = spec.q not in spec.summands or spec.p + spec.q == spec.dim
+        if dual.separation or spec.functionals == "geometric" or not has_frame_on_faces:
+            return poly_set, dual
+        scalar_moments = DoubleFormDual.of_moments(
+            ref_el, replace(spec, functionals="scalar", extra_quadrature=0)
+        ).separated(spec)
+        basis = CiarletElement(poly_set, scalar_moments, spec.degree).get_nodal_basis()
+        return basis, dual.dual_to(basis, scalar_moments)
 
 
 def _dimension(ref_el: Simplex) -> int:

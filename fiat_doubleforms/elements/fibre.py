@@ -48,6 +48,14 @@ def frame(n: int, p: int, q: int, m: int) -> Array:
     return expand(forms, 0)[:, 0]
 
 
+def frame_dimensions(n: int, p: int, q: int, m: int) -> list[int]:
+    """Return the dimension of the face of each member of the frame. If m = q, p + q must be n."""
+    if m == q:
+        return [n]
+    by_face = geometric_basis(n, 0, p, q, m)
+    return [len(face) - 1 for face in by_face for _ in by_face[face]]
+
+
 @cache
 def frame_gram(n: int, p: int, q: int, m: int) -> Array:
     """Return the inner products of the frame in the metric that makes the simplex equilateral."""

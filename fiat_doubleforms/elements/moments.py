@@ -3,14 +3,15 @@
 They depend only on the order of its vertices, so the cells around a face agree on them.
 """
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from math import comb
 
 import numpy as np
 
 from fiat_doubleforms.algebra.vanishing_trace import vanishing_trace_basis
 from fiat_doubleforms.elements.cells import Array
-from fiat_doubleforms.elements.fibre import coframe, expand, frame_gram
+from fiat_doubleforms.elements.fibre import coframe, expand, frame_dimensions, frame_gram
 
 #: Separates round-off from the singular values and coefficients that are really there.
 NEGLIGIBLE = 1e-9
@@ -28,6 +29,31 @@ def interior_moments(n: int, degree: int, p: int, q: int, m: int, graded: bool) 
     bubbles = _orthonormal(np.tensordot(bubbles, coframe(n, p, q, m), axes=([2, 3], [1, 2])))
     blocks = _leading_parts(bubbles, n, degree) if graded else [bubbles]
     return np.concatenate([_canonical_basis(block @ frame_gram(n, p, q, m)) for block in blocks])
+
+
+def scalar_moments(n: int, degree: int, p: int, q: int, m: int) -> Array:
+    """Return, as `interior_moments` does, moments that each see one member of the frame.
+
+    The coefficient of a member that belongs to a k-face is tested to degree ``degree - (n - k)``.
+    """
+    dimensions = frame_dimensions(n, p, q, m)
+    wanted = [
+        (polynomial, member)
+        for member, k in enumerate(dimensions)
+        for polynomial in range(comb(degree + k, n))
+    ]
+    moments = np.zeros((len(wanted), comb(n + degree, n), len(dimensions)))
+    moments[np.arange(len(wanted)), *np.transpose(wanted)] = 1
+    return moments
+
+
+#: The moments behind each kind of functionals.
+MOMENTS: dict[str, Callable[..., Array]] = {
+    "integral": partial(interior_moments, graded=True),
+    "geometric": partial(interior_moments, graded=True),
+    "bubble": partial(interior_moments, graded=False),
+    "scalar": scalar_moments,
+}
 
 
 def _leading_parts(bubbles: Array, n: int, degree: int) -> list[Array]:

@@ -41,7 +41,9 @@ def orthonormal_derivatives(degree: int, points: Array, order: int) -> list[Arra
 
 def monomials(exponents: tuple[MultiIndex, ...], points: Array) -> Array:
     """Tabulate monomials in the barycentric coordinates of the unit simplex: (monomial, point)."""
-    return np.prod(barycentric(points) ** np.array(exponents)[:, None, :], axis=-1)
+    coordinates = barycentric(points)
+    # Products, not powers, so that the coordinates may be symbols.
+    return np.array([np.repeat(coordinates, powers, axis=1).prod(axis=1) for powers in exponents])
 
 
 class SimplexExpansionSet(ExpansionSet):
@@ -65,7 +67,7 @@ class SimplexExpansionSet(ExpansionSet):
 
     def _tabulate(self, n: int, pts: Array, order: int = 0) -> dict[MultiIndex, Array]:
         dim = len(self._origin)
-        points = (np.asarray(pts, dtype=float) - self._origin) @ self._to_unit
+        points = (np.asarray(pts) - self._origin) @ self._to_unit
         in_monomials = _dubiner_tables(dim, n)[0]
         values = in_monomials @ monomials(exponents_of_degree(dim + 1, n), points.reshape(-1, dim))
         tables = {(0,) * dim: values}

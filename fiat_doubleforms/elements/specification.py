@@ -37,7 +37,7 @@ class Specification:
     p: int
     q: int
     summands: tuple[int, ...]
-    #: "integral", "bubble" or "geometric".
+    #: "integral", "bubble" or "geometric"; inside the package also "scalar".
     functionals: str
     extra_quadrature: int
     rotate: str | None

@@ -41,7 +41,18 @@ class Connectivity:
             raise ValueError(f"Faces have dimensions 0 to {self.dim}, not {dim}.")
         if dim not in self._numberings:
             local = self.vertices[:, list(self._topology[dim].values())]
-            faces, numbers = np.unique(local.reshape(-1, dim + 1), axis=0, return_inverse=True)
+            faces, numbers = distinct_rows(local.reshape(-1, dim + 1))
             faces.flags.writeable = False
             self._numberings[dim] = faces, numbers.reshape(local.shape[:2])
         return self._numberings[dim]
+
+
+def distinct_rows(rows: Indices) -> tuple[Indices, Indices]:
+    """Return the distinct rows, sorted, and the place of each row among them."""
+    # Several times faster than np.unique with an axis.
+    order = np.lexsort(rows.T[::-1])
+    ordered, is_new = rows[order], np.ones(len(rows), dtype=bool)
+    is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    places = np.empty(len(rows), dtype=np.intp)
+    places[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], places

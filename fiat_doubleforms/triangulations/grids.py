@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fiat_doubleforms.algebra.arguments import natural
+from fiat_doubleforms.elements.cells import Indices, require_cell_dimension
 from fiat_doubleforms.triangulations.triangulation import Triangulation
 
 MAX_CELLS = 10**7
@@ -40,7 +41,7 @@ def kuhn_grid(
     periodic
         Whether to identify opposite sides.
     """
-    dim = natural("dim", dim, least=1)
+    dim = require_cell_dimension("dim", dim, least=1)
     listed = list(boxes) if isinstance(boxes, Sequence | np.ndarray) else [boxes] * dim
     # With two boxes along a periodic axis, different edges would join the same two vertices.
     name, least = ("In a periodic grid, boxes", 3) if periodic else ("boxes", 1)
@@ -55,11 +56,7 @@ def kuhn_grid(
     moves = np.random.default_rng(seed).uniform(-1, 1, lattice.shape) * perturbation
     moves = moves[identify] if periodic else moves * (lattice % counts != 0)
 
-    steps = np.eye(dim, dtype=int)[list(permutations(range(dim)))]
-    paths = np.pad(np.cumsum(steps, axis=1), ((0, 0), (1, 0), (0, 0)))
-    corners = np.indices(tuple(counts)).reshape(dim, -1).T[:, None, None] + paths
-    cells = np.ravel_multi_index(tuple(corners.reshape(-1, dim).T), tuple(counts + 1))
-    cells = cells.reshape(-1, dim + 1)
+    cells = kuhn_cells(counts.tolist(), np.arange(factorial(dim) * counts.prod()))
     before, after = (np.linalg.det(np.diff(x[cells], axis=1)) for x in (lattice, lattice + moves))
     for cell in np.flatnonzero(before * after <= 0)[:1]:
         raise ValueError(f"perturbation={perturbation} turns cell {cell} inside out. Use less.")
@@ -67,9 +64,18 @@ def kuhn_grid(
     return Triangulation(points, cells, identify=identify if periodic else None)
 
 
+def kuhn_cells(boxes: Sequence[int], numbers: Indices) -> Indices:
+    """Return some cells of a grid, as increasing positions in its flattened array of points."""
+    points = [count + 1 for count in boxes]
+    strides = [prod(points[axis + 1 :]) for axis in range(len(boxes))]
+    paths = np.pad(np.cumsum(list(permutations(strides)), axis=1), ((0, 0), (1, 0)))
+    box, path = np.divmod(numbers, len(paths))
+    return np.ravel_multi_index(np.unravel_index(box, boxes), points)[:, None] + paths[path]
+
+
 def simplex_boundary(dim: int) -> Triangulation:
     """Return the `dim`-sphere as the boundary of a regular simplex, with vertices at radius 1."""
-    dim = natural("dim", dim, least=1)
+    dim = require_cell_dimension("dim", dim, least=1)
     points = np.linalg.cholesky(np.eye(dim + 1) + 1)
     points = np.vstack([np.zeros(dim + 1), points])
     points -= points.mean(axis=0)
@@ -79,6 +85,6 @@ def simplex_boundary(dim: int) -> Triangulation:
 
 def cross_polytope_boundary(dim: int) -> Triangulation:
     """Return the `dim`-sphere as the boundary of the convex hull of the vectors ±e_i."""
-    axes = np.eye(natural("dim", dim, least=1) + 1)
+    axes = np.eye(require_cell_dimension("dim", dim, least=1) + 1)
     cells = list(product(*((i, i + len(axes)) for i in range(len(axes)))))
     return Triangulation(np.vstack([axes, -axes]), cells)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fiat_doubleforms.algebra.arguments import natural
-from fiat_doubleforms.elements.cells import Array, Indices, quadrature
+from fiat_doubleforms.elements.cells import Array, Indices, quadrature, require_cell_dimension
 from fiat_doubleforms.triangulations.assembly import batches
 from fiat_doubleforms.triangulations.connectivity import Connectivity
 from fiat_doubleforms.triangulations.geometry import Geometry
@@ -50,7 +50,8 @@ class Triangulation:
                 f"cell; got {self.points.shape} and {self.cells.shape}."
             )
         self.points.flags.writeable = self.cells.flags.writeable = False
-        self.dim, self.ambient_dim = self.cells.shape[1] - 1, self.points.shape[1]
+        self.dim = require_cell_dimension("The dimension of the cells", self.cells.shape[1] - 1, 1)
+        self.ambient_dim = self.points.shape[1]
         labels = (
             np.arange(len(self.points)) if identify is None else _integers("identify", identify)
         )
