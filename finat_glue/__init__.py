@@ -14,6 +14,9 @@ from finat_glue.elements.families import double_form_element
 from finat_glue.elements.spaces import DoubleFormSpace
 from finat_glue.integration.cell_boundary import ds_cell
 from finat_glue.meshes.gmsh import read_gmsh
+from finat_glue.meshes.simplices import SimplexMesh, UnitTesseractMesh
+from finat_glue.meshes.slices import write_slice
+from finat_glue.meshes.transfer import from_global_space, to_global_space
 from finat_glue.solvers.hybridization import HybridizationPC
 from finat_glue.solvers.two_level import TwoLevelPC
 
@@ -21,10 +24,15 @@ __all__ = [
     "DoubleFormField",
     "DoubleFormSpace",
     "HybridizationPC",
+    "SimplexMesh",
     "TwoLevelPC",
+    "UnitTesseractMesh",
     "double_form_element",
     "ds_cell",
+    "from_global_space",
     "read_gmsh",
+    "to_global_space",
+    "write_slice",
 ]
 
 families.register()

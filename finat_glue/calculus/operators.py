@@ -16,8 +16,10 @@ from fiat_doubleforms import DoubleForm
 from fiat_doubleforms.algebra.double_form import monomial
 from fiat_doubleforms.algebra.existence import require_degrees, require_summands
 from fiat_doubleforms.algebra.multiindex import MultiIndex, increasing
+from fiat_doubleforms.elements.cells import FIAT_MAX_DIMENSION
 from fiat_doubleforms.elements.proxies import Proxy
 from fiat_doubleforms.elements.specification import require_rotation
+from finat_glue.elements.compounds import axes, transform
 from finat_glue.patches.wrappers import family_of
 
 Components = dict[tuple[MultiIndex, MultiIndex], Expr]
@@ -62,7 +64,10 @@ class DoubleFormField:
             p, q, rotate = family.proxy.p, family.proxy.q, family.proxy.rotate
         self.p, self.q = require_degrees(self.dim, p, q)
         proxy = self._proxy(rotate)
-        shape = (self.mesh.geometric_dimension,) * len(proxy.shape)
+        ambient_dim = self.mesh.geometric_dimension
+        shape = (ambient_dim,) * len(proxy.shape)
+        if self.dim > FIAT_MAX_DIMENSION:
+            shape = axes(ambient_dim, self.p, self.q)
         if value.ufl_shape != shape:
             raise ValueError(f"A ({p},{q})-form here has shape {shape}, not {value.ufl_shape}.")
         self._frame = _orthonormal_frame(self.mesh)
@@ -131,13 +136,19 @@ class DoubleFormField:
     def _orientation(self, proxy: Proxy) -> Expr | int:
         """The frame of a surface follows the reference cell, but a proxy the chosen side."""
         left, right = proxy.factors
-        embedded = self.mesh.geometric_dimension > self.dim
+        has_sides = self.mesh.geometric_dimension > self.dim and self.dim <= FIAT_MAX_DIMENSION
         return (
-            CellOrientation(self.mesh) if embedded and left.is_oriented != right.is_oriented else 1
+            CellOrientation(self.mesh) if has_sides and left.is_oriented != right.is_oriented else 1
         )
 
+    def _mapped(self, matrix: Expr, value: Expr) -> Expr:
+        """Move a proxy between the frame and the surrounding space."""
+        if self.dim > FIAT_MAX_DIMENSION and not isinstance(matrix, ufl.Identity):
+            return transform(matrix.T, value, self.p, self.q)
+        return _on_each_axis(matrix, value)
+
     def _read(self, value: Expr, proxy: Proxy) -> Components:
-        in_frame = _on_each_axis(self._coframe, value)
+        in_frame = self._mapped(self._coframe, value)
         return {
             key: sign * (in_frame[index] if index else in_frame)
             for key, sign, index in _entries(proxy)
@@ -147,7 +158,7 @@ class DoubleFormField:
         entries = np.empty(proxy.shape, dtype=object)
         for key, sign, index in _entries(proxy):
             entries[index] = sign * self._components[key]
-        return _on_each_axis(
+        return self._mapped(
             self._frame, ufl.as_tensor(entries.tolist()) if proxy.shape else entries[()]
         )
 
@@ -185,17 +196,15 @@ class DoubleFormField:
 
     def _transformed(self, matrix: Expr, scale: Expr | int) -> DoubleFormField:
         """Apply a matrix to every slot."""
-
-        def minor(rows: MultiIndex, columns: MultiIndex) -> Expr | int:
-            block = [[matrix[i, j] for j in columns] for i in rows]
-            return ufl.det(ufl.as_matrix(block)) if block else 1
-
-        return self._sum(
-            [
-                (self._basis(*new), scale * minor(new[0], old[0]) * minor(new[1], old[1]) * c)
-                for new, (old, c) in product(self._components, self._components.items())
-            ]
-        )
+        # As one tensor, the components are mapped by two short loops, and not by a sum for each.
+        values = np.fromiter(self._components.values(), dtype=object)
+        shape = axes(self.dim, self.p, self.q)
+        components = ufl.as_tensor(values.reshape(shape).tolist()) if shape else values[0]
+        mapped = scale * transform(matrix.T, components, self.p, self.q)
+        result: DoubleFormField = copy(self)
+        entries = (mapped[index] if index else mapped for index in np.ndindex(shape))
+        result._components = dict(zip(self._components, entries, strict=True))
+        return result
 
 
 def _entries(proxy: Proxy) -> list[tuple[tuple[MultiIndex, MultiIndex], int, tuple[int, ...]]]:

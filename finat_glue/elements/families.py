@@ -20,12 +20,14 @@ from finat.ufl.finiteelementbase import supported_pullbacks
 from ufl.sobolevspace import SobolevSpace
 
 from fiat_doubleforms import DoubleFormElement, summands
+from fiat_doubleforms.elements.cells import FIAT_MAX_DIMENSION
+from fiat_doubleforms.elements.element import ProductBasisElement
 from fiat_doubleforms.elements.proxies import Proxy
 from fiat_doubleforms.elements.specification import Specification, rotations
 from finat_glue.elements.finat_element import wrap
-from finat_glue.elements.pullbacks import DoubleFormPullback
+from finat_glue.elements.pullbacks import CompoundPullback, DoubleFormPullback
 
-CELLS = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+CELLS = {1: "interval", 2: "triangle", 3: "tetrahedron", 4: "pentatope"}
 
 SOBOLEV_SPACES = {
     "identity": ufl.H1,
@@ -57,6 +59,18 @@ class Family:
         parts = [self.proxy.p, self.proxy.q, "+".join(map(str, self.summands)), self.proxy.rotate]
         return f"DoubleForm({','.join(str(part) for part in parts if part is not None)})"
 
+    @property
+    def has_compound_pullback(self) -> bool:
+        """Whether the family is four-dimensional and has a factor that UFL cannot map."""
+        return self.proxy.dim > FIAT_MAX_DIMENSION and max(self.proxy.p, self.proxy.q) > 1
+
+    @property
+    def mapping(self) -> str:
+        """The name under which finat.ufl finds the pullback."""
+        if self.has_compound_pullback:
+            return f"({self.proxy.p},{self.proxy.q}) compound Piola"
+        return self.proxy.mapping
+
     def resolve(self, _: str, dim: int, degree: int, form_degree: None) -> tuple[str, int]:
         """Turn the alias into the name; the arguments are those of finat.ufl's aliases."""
         p, q, rotate = self.proxy.p, self.proxy.q, self.proxy.rotate
@@ -75,7 +89,8 @@ class Family:
     def fiat_element(self, cell: Simplex, degree: int, variant: str | None) -> DoubleFormElement:
         """Build the FIAT element, once for both its fingerprint and its wrapper."""
         p, q, rotate = self.proxy.p, self.proxy.q, self.proxy.rotate
-        return DoubleFormElement(cell, degree, p, q, self.summands, variant=variant, rotate=rotate)
+        kind = ProductBasisElement if self.proxy.dim > FIAT_MAX_DIMENSION else DoubleFormElement
+        return kind(cell, degree, p, q, self.summands, variant=variant, rotate=rotate)
 
 
 def _all_families() -> Iterator[Family]:
@@ -100,13 +115,15 @@ def register() -> None:
             None,
             len(proxy.shape),
             sobolev_space,
-            proxy.mapping,
+            family.mapping,
             (0, None),
             [CELLS[proxy.dim]],
         )
         register_alias(family.alias, family.resolve)
         supported_elements[name] = family.create
-        if proxy.mapping not in supported_pullbacks:
+        if family.has_compound_pullback:
+            supported_pullbacks[family.mapping] = CompoundPullback(proxy.p, proxy.q)
+        elif proxy.mapping not in supported_pullbacks:
             supported_pullbacks[proxy.mapping] = DoubleFormPullback(*proxy.factors)
 
 
@@ -120,7 +137,7 @@ def double_form_element(
     variant: str | None = None,
     rotate: str | None = None,
 ) -> finat.ufl.FiniteElement:
-    """Return the UFL element for P_degree Λ^{p,q}_m on an interval, a triangle or a tetrahedron.
+    """Return the UFL element for P_degree Λ^{p,q}_m on a simplex of dimension 1 to 4.
 
     The other arguments are those of `fiat_doubleforms.DoubleFormElement`.
     """
@@ -128,7 +145,7 @@ def double_form_element(
     if cell.cellname not in CELLS.values():
         raise ValueError(
             f"Double-form spaces exist only on simplices, not on {cell.cellname} cells. "
-            "Use a mesh of intervals, triangles or tetrahedra that is not extruded."
+            "Use a mesh of intervals, triangles, tetrahedra or pentatopes that is not extruded."
         )
     spec = Specification.checked(cell.topological_dimension, degree, p, q, m, variant, rotate)
     family = Family(Proxy(spec.dim, spec.p, spec.q, rotate), spec.summands)

@@ -2,26 +2,30 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from math import prod
+from itertools import groupby
+from math import comb, prod
 from typing import Any
 
 import gem
 import numpy as np
 from FIAT.polynomial_set import PolynomialSet
 from finat.fiat_elements import FiatElement
-from finat.point_set import AbstractPointSet, PointSet
+from finat.point_set import AbstractPointSet, PointSet, PointSingleton
 from gem.optimise import remove_componenttensors
 from scipy.linalg import orth
 
 from fiat_doubleforms import DoubleFormElement
 from fiat_doubleforms.algebra.multiindex import MultiIndex
-from fiat_doubleforms.elements.cells import Array
+from fiat_doubleforms.elements.cells import Array, quadrature
 from fiat_doubleforms.elements.dual_set import Block
+from fiat_doubleforms.elements.polynomials import orthonormal_polynomials
 
 #: Entries below this part of the largest are round-off; as exact zeros they cost no work.
 ROUND_OFF = 1e-14
 #: Tables live on the stack and compile slowly, so more weights than this go entity by entity.
 MAX_DENSE_WEIGHTS = 50_000
+#: A table of a separated element with more entries than this may be split in two factors.
+MAX_DIRECT_ENTRIES = 5_000
 #: The name of the index that runs over the frame in a `SeparatedElement`.
 MEMBER_INDEX = "frame_member"
 
@@ -69,6 +73,9 @@ class SeparatedElement(FiatElement):
         self._coframe = _cleaned(element.dual.separation.coframe)
         # One index for all tables, so that TSFC can merge those of different facets.
         self._member = gem.Index(MEMBER_INDEX, extent=len(self._frame))
+        dim = self.cell.get_spatial_dimension()
+        #: For each order of derivative below the degree, an index over the polynomials it needs.
+        self._modes = [gem.Index(extent=comb(dim + k, dim)) for k in range(self.degree, 0, -1)]
 
     @property
     def index_shape(self) -> tuple[int, int]:
@@ -83,36 +90,100 @@ class SeparatedElement(FiatElement):
     ) -> dict[MultiIndex, gem.Node]:
         dim = self.cell.get_spatial_dimension()
         points = self.cell.get_entity_transform(*(entity or (dim, 0)))(ps.points)
-        at_origin = self._scalars.tabulate(np.zeros((1, dim)), order)
+        # The factors cost a matrix size⁴ operations, and the direct table size² at each point.
+        many = 4 * len(points) >= self.index_shape[1] ** 2
+        large = len(points) * self.space_dimension() > MAX_DIRECT_ENTRIES
+        factored = (many and large) or points.dtype == object
+        tables = {} if factored else self._scalars.tabulate(points, order)
         result = {}
-        for alpha, table in self._scalars.tabulate(points, order).items():
+        for alpha, at_origin in self._scalars.tabulate(np.zeros((1, dim)), order).items():
             if sum(alpha) >= self.degree:
                 # Firedrake passes no points to a kernel whose tables are constant.
-                result[alpha] = self._product(at_origin[alpha], (), self._frame)
+                result[alpha] = self._product(at_origin, (), self._frame)
+            elif factored:
+                result[alpha] = self._expansion(alpha, points, ps.indices)
             else:
-                result[alpha] = self._product(table, ps.indices, self._frame)
+                result[alpha] = self._product(tables[alpha], ps.indices, self._frame)
         return result
+
+    def point_evaluation(
+        self,
+        order: int,
+        refcoords: gem.Node,
+        entity: tuple[int, int] | None = None,
+        coordinate_mapping: Any = None,
+    ) -> dict[MultiIndex, gem.Node]:
+        # FInAT's own version unrolls every sum, which takes minutes for the larger elements.
+        point = [gem.Indexed(refcoords, i) for i in np.ndindex(refcoords.shape)]
+        return self.basis_evaluation(order, PointSingleton(point), entity)
 
     @property
     def dual_basis(self) -> tuple[gem.Node, PointSet]:
-        points = PointSet(self._element.dual.points)
-        return self._product(self._scalar_weights, points.indices, self._coframe), points
+        dual = self._element.dual
+        points = PointSet(dual.points)
+        if dual.combinations is None:
+            return self._product(self._scalar_weights, points.indices, self._coframe), points
+        weights = _cleaned(dual.dense_weights())
+        table = gem.Literal(weights.reshape(*self.index_shape, *weights.shape[1:]))
+        basis, value = self.get_indices(), self.get_value_indices()
+        entry = gem.Indexed(table, (*basis, *points.indices, *value))
+        return gem.ComponentTensor(entry, (*basis, *value)), points
+
+    def _dual_evaluation(
+        self, fn: Callable[[PointSet], gem.Node], coordinate_mapping: Any = None
+    ) -> tuple[gem.Node, tuple[gem.Index, ...], tuple[gem.Index, ...]]:
+        if self._element.dual.combinations is None:
+            return super()._dual_evaluation(fn, coordinate_mapping)
+        moments, matrix = self._element.dual.combinations
+        points, indices = PointSet(moments.points), self.get_indices()
+        values, terms = fn(points), []
+        for _, group in groupby(sorted(moments.blocks.items()), key=lambda item: item[0][0]):
+            blocks = [block for _, block in group]
+            applied, summed = _apply_alike(blocks, values, points)
+            table = _cleaned(matrix)[:, [block.dofs for block in blocks]]
+            table = gem.Literal(table.reshape(*self.index_shape, *table.shape[1:]))
+            entry = gem.Delta(indices[0], self._member) * table[self._member, indices[1], *summed]
+            terms.append(gem.IndexSum(entry * applied, (self._member, *summed)))
+        return gem.Sum(*terms, gem.Zero()), (), indices
 
     def _product(
         self, scalars: Array, point_indices: tuple[gem.Index, ...], constants: Array
     ) -> gem.Node:
-        """Return the tensor ``scalars[c, i, point] * constants[c]``, as Σ_d δ_cd of that at d.
+        """Return the tensor ``scalars[c, i, point] * constants[c]``."""
+        # Points first, because the innermost loops run over the basis.
+        table = np.moveaxis(scalars.reshape(*self.index_shape, -1), -1, 0)
+        table = table.reshape(*(index.extent for index in point_indices), *self.index_shape)
+        return self._by_member(gem.partial_indexed(gem.Literal(table), point_indices), constants)
+
+    def _expansion(
+        self, alpha: MultiIndex, points: Array, point_indices: tuple[gem.Index, ...]
+    ) -> gem.Node:
+        """Return a derivative of the basis as coefficients times orthonormal polynomials.
+
+        Only the polynomials depend on the point, so the table is short, and TSFC moves the work on
+        the coefficients and the constant forms out of the loop over the points.
+        """
+        mode, degree = self._modes[sum(alpha)], self.degree - sum(alpha)
+        nodes, weights = quadrature(len(alpha), 2 * degree)
+        projector = (orthonormal_polynomials(degree, nodes) * weights).T
+        coefficients = _cleaned(self._scalars.tabulate(nodes, sum(alpha))[alpha] @ projector)
+        table = orthonormal_polynomials(degree, points).T
+        table = table.reshape(*(index.extent for index in point_indices), mode.extent)
+        d, i = gem.indices(2)
+        polynomial = gem.Indexed(gem.as_gem(table), (*point_indices, mode))
+        scalar = gem.Literal(coefficients)[d, i, mode] * polynomial
+        return self._by_member(gem.ComponentTensor(scalar, (d, i)), self._frame, mode)
+
+    def _by_member(self, scalars: gem.Node, constants: Array, *summed: gem.Index) -> gem.Node:
+        """Return the tensor ``scalars[c, i] * constants[c]``, as Σ_d δ_cd of that at d.
 
         TSFC takes any factor with one basis index for a table, and rejects one with two. Behind
         the delta the scalars are the only table, and the constants join the geometry.
         """
         (c, i), value_indices, d = self.get_indices(), self.get_value_indices(), self._member
-        # Points first, because the innermost loops run over the basis.
-        table = np.moveaxis(scalars.reshape(*self.index_shape, -1), -1, 0)
-        table = table.reshape(*(index.extent for index in point_indices), *self.index_shape)
-        scalar = gem.Indexed(gem.as_gem(table), (*point_indices, d, i))
+        (scalar,) = remove_componenttensors([gem.Indexed(scalars, (d, i))])
         constant = gem.Indexed(gem.Literal(constants), (d, *value_indices))
-        total = gem.IndexSum(gem.Delta(c, d) * scalar * constant, (d,))
+        total = gem.IndexSum(gem.Delta(c, d) * scalar * constant, (d, *summed))
         return gem.ComponentTensor(total, (c, i, *value_indices))
 
     @cached_property
@@ -147,6 +218,25 @@ def _apply_block(block: Block, values: gem.Node, points: PointSet) -> gem.Node:
         (value,) = remove_componenttensors([value], subst=at_own_points)
         terms.append(gem.Indexed(gem.Literal(weights @ direction), (dof, point)) * value)
     return gem.ComponentTensor(gem.IndexSum(gem.Sum(*terms, gem.Zero()), (point,)), (dof,))
+
+
+def _apply_alike(
+    blocks: list[Block], values: gem.Node, points: PointSet
+) -> tuple[gem.Node, tuple[gem.Index, ...]]:
+    """Do as `_apply_block` for all faces of a dimension in one loop, so that `values` is compiled
+    once for them. The result has free indices for the face and the functional.
+    """
+    weights = np.array([block.weights.reshape(*block.weights.shape[:2], -1) for block in blocks])
+    seen = np.array([orth(each.reshape(-1, each.shape[-1]).T).T for each in weights])
+    face, dof, point, direction = gem.indices(4)
+    axes = gem.indices(len(values.shape))
+    positions = gem.Literal([block.points for block in blocks], dtype=gem.uint_type)
+    at_own_points = ((points.indices[0], gem.VariableIndex(positions[face, point])),)
+    (value,) = remove_componenttensors([values[axes]], subst=at_own_points)
+    directions = gem.Literal(seen.reshape(*seen.shape[:2], *values.shape))
+    along = gem.IndexSum(directions[face, direction, *axes] * value, axes)
+    table = gem.Literal(np.einsum("fdxv,fsv->fdxs", weights, seen))
+    return gem.IndexSum(table[face, dof, point, direction] * along, (point, direction)), (face, dof)
 
 
 def _cleaned(array: Array) -> Array:

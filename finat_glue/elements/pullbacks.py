@@ -7,6 +7,7 @@ from ufl.finiteelement import AbstractFiniteElement
 from ufl.pullback import AbstractPullback, DoubleContravariantPiola
 
 from fiat_doubleforms.elements.proxies import Factor
+from finat_glue.elements.compounds import axes, compound, transform
 
 
 class DoubleFormPullback(AbstractPullback):
@@ -52,10 +53,9 @@ class DoubleFormPullback(AbstractPullback):
     def _determinant_power(self, domain: AbstractDomain) -> Expr:
         if self._determinants == 2 and domain.geometric_dimension > domain.topological_dimension:
             # UFL's determinant asks for the orientation of a surface; its square needs none.
-            J = Jacobian(domain)
-            i, j = indices(2)
-            gram = [[J[k, a] * J[k, b] for b in (0, 1)] for a, k in enumerate((i, j))]
-            return gram[0][0] * gram[1][1] - gram[0][1] * gram[1][0]
+            minors = compound(Jacobian(domain), domain.topological_dimension)
+            (i,) = indices(1)
+            return minors[i, 0] * minors[i, 0]
         return JacobianDeterminant(domain) ** self._determinants
 
 
@@ -64,3 +64,25 @@ class UnorientedDoubleContravariantPiola(DoubleFormPullback, DoubleContravariant
 
     def __init__(self) -> None:
         super().__init__(Factor.FLUX, Factor.FLUX)
+
+
+class CompoundPullback(DoubleFormPullback):
+    """In four dimensions values are plain components, in the surrounding space if there is one."""
+
+    def __init__(self, p: int, q: int) -> None:
+        self._degrees = p, q
+        self._repr = f"CompoundPullback({p}, {q})"
+
+    def apply(self, expr: Expr, domain: AbstractDomain | None = None) -> Expr:
+        inverse = JacobianInverse(domain or extract_unique_domain(expr))
+        return transform(inverse, expr, *self._degrees)
+
+    def apply_inverse(self, expr: Expr, domain: AbstractDomain | None = None) -> Expr:
+        return transform(Jacobian(domain or extract_unique_domain(expr)), expr, *self._degrees)
+
+    def physical_value_shape(
+        self, element: AbstractFiniteElement, domain: AbstractDomain
+    ) -> tuple[int, ...]:
+        shape = element.reference_value_shape
+        leading = len(shape) - len(axes(domain.topological_dimension, *self._degrees))
+        return shape[:leading] + axes(domain.geometric_dimension, *self._degrees)

@@ -19,7 +19,7 @@ def DoubleFormSpace(
     rotate: str | None = None,
     name: str | None = None,
 ) -> WithGeometry:
-    """Return the space P_degree Λ^{p,q}_m on a mesh of intervals, triangles or tetrahedra.
+    """Return the space P_degree Λ^{p,q}_m on a mesh of simplices of dimension 1 to 4.
 
     `name` is Firedrake's; the other arguments are those of `fiat_doubleforms.DoubleFormElement`.
     """

@@ -4,31 +4,31 @@ There is one module for each library. A replacement acts only on what is ours an
 the original. If the original has changed, only the feature that needs it is refused.
 """
 
-from finat_glue.patches import finat, gem, tsfc, ufl
+from finat_glue.patches import fiat, finat, gem, tsfc, ufl
 from finat_glue.patches.firedrake import (
     checkpoints,
     groups,
     multigrid,
+    pentatope_files,
+    pentatopes,
     point_values,
+    points,
     preconditioners,
 )
 from finat_glue.patches.installation import install
 
-PATCHES = [
-    patch
-    for module in (
-        finat,
-        gem,
-        tsfc,
-        ufl,
-        checkpoints,
-        groups,
-        preconditioners,
-        multigrid,
-        point_values,
-    )
-    for patch in module.PATCHES
-]
+_LIBRARIES = fiat, finat, gem, tsfc, ufl
+_FIREDRAKE = (
+    checkpoints,
+    groups,
+    preconditioners,
+    multigrid,
+    point_values,
+    pentatope_files,
+    pentatopes,
+    points,
+)
+PATCHES = [patch for module in (*_LIBRARIES, *_FIREDRAKE) for patch in module.PATCHES]
 
 
 def apply() -> None:

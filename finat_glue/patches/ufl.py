@@ -1,11 +1,14 @@
-"""UFL: derivatives on curved cells."""
+"""UFL: derivatives on curved cells, and the geometry of pentatopes."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
+import ufl
 from ufl import Form, Integral
 from ufl.core.expr import Expr
-from ufl.domain import extract_domains
+from ufl.domain import extract_domains, extract_unique_domain
 
+from finat_glue.patches.fiat import PENTATOPES
 from finat_glue.patches.installation import Feature, Patch
 from finat_glue.patches.wrappers import elements_in
 
@@ -53,7 +56,29 @@ def simplify_indices(original: Callable[..., Form | Expr], o: Form | Expr) -> Fo
     return o if _is_protected(integrals) or _is_curved_double_form(o) else original(o)
 
 
+def _is_simplex(original: Callable[..., bool], self: ufl.Cell) -> bool:
+    """UFL takes a pentatope for a curved cell, and so doubles the degree of every quadrature."""
+    return self.cellname == "pentatope" or original(self)
+
+
+def _circumradius(original: Callable[..., Expr], self: Any, o: Expr) -> Expr:
+    """UFL has a formula for each cell up to the tetrahedron, and returns None for others."""
+    mesh = extract_unique_domain(o)
+    if mesh.ufl_cell() != ufl.pentatope or not mesh.is_piecewise_linear_simplex_domain():
+        return original(self, o)
+    # The centre c, seen from the first vertex, has c · e = |e|² / 2 for each edge e from there.
+    J, K = self.jacobian(ufl.Jacobian(mesh)), self.jacobian_inverse(ufl.JacobianInverse(mesh))
+    rows, columns = map(range, J.ufl_shape)
+    halves = [sum(J[i, a] ** 2 for i in rows) / 2 for a in columns]
+    return ufl.sqrt(sum(sum(halves[a] * K[a, i] for a in columns) ** 2 for i in rows))
+
+
+_LOWERING = "ufl.algorithms.apply_geometry_lowering:GeometryLoweringApplier"
 PATCHES = [
-    Patch(f"ufl.algorithms.compute_form_data:{name}", simplify_indices, CURVED_DERIVATIVES)
-    for name in INDEX_PASSES
+    *(
+        Patch(f"ufl.algorithms.compute_form_data:{name}", simplify_indices, CURVED_DERIVATIVES)
+        for name in INDEX_PASSES
+    ),
+    Patch("ufl:Cell.is_simplex", _is_simplex, PENTATOPES),
+    Patch(f"{_LOWERING}.circumradius", _circumradius, PENTATOPES),
 ]

@@ -13,7 +13,7 @@ from sample_meshes import (
     random_function,
     unstructured,
 )
-from spaces import SPACES, VARIANTS, Space
+from spaces import SPACES, VARIANTS, Space, single_summands
 
 from finat_glue import DoubleFormSpace, double_form_element
 from finat_glue.elements import families, finat_element
@@ -123,7 +123,11 @@ def test_family_names_are_fixed():
         rotate = f",{space.rotate}" if space.rotate else ""
         return f"DoubleForm{space.dim}D({space.p},{space.q},{m}{rotate})"
 
-    assert set(FAMILIES) == set(map(name, SPACES))
+    sums = [Space(4, 2, 2, m) for m in ((0, 1), (0, 2), (1, 2), (0, 1, 2))]
+    sums += [
+        Space(4, p, q, (max(0, q - p), max(0, q - p) + 1)) for p in (1, 2, 3) for q in (1, 2, 3)
+    ]
+    assert set(FAMILIES) == set(map(name, SPACES + single_summands(4) + sums))
     for space in SPACES:
         mesh = unstructured(space.dim)
         V = build(space, mesh, 1)

@@ -10,6 +10,7 @@ import sys
 import tempfile
 from pkgutil import resolve_name
 
+import faults_4d
 import firedrake as fd
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ from firedrake.pyplot import tripcolor
 from matplotlib.figure import Figure
 from reference import DATA
 
-CHECKS = {}
+CHECKS = dict(faults_4d.CHECKS)
 
 
 def needs(*targets):

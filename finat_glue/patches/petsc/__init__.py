@@ -1,0 +1,1 @@
+"""PETSc, whose meshes stop at three dimensions: a plex of pentatopes, and its distribution."""
