@@ -1,15 +1,16 @@
-"""Distributional curvature of Regge metrics on triangles and tetrahedra, as UFL forms."""
+"""Distributional curvature of Regge metrics in two to four dimensions, as UFL forms."""
 
-from finat_glue.curvature.forms import curvature_form, incompatibility_form
+from finat_glue.curvature.forms import curvature_form, incompatibility_form, regge_action
 from finat_glue.curvature.lengths import edge_endpoints, edge_lengths, metric_from_edge_lengths
-from finat_glue.curvature.lifting import (
+from finat_glue.curvature.lifting import lift_curvature
+from finat_glue.curvature.metric import check_metric, inverse_metric, volume_density
+from finat_glue.curvature.tensors import (
     einstein_curvature,
-    lift_curvature,
     ricci_curvature,
     riemann_curvature,
     scalar_curvature,
+    weyl_curvature,
 )
-from finat_glue.curvature.metric import check_metric, inverse_metric, volume_density
 
 __all__ = [
     "check_metric",
@@ -21,8 +22,10 @@ __all__ = [
     "inverse_metric",
     "lift_curvature",
     "metric_from_edge_lengths",
+    "regge_action",
     "ricci_curvature",
     "riemann_curvature",
     "scalar_curvature",
     "volume_density",
+    "weyl_curvature",
 ]

@@ -12,12 +12,12 @@ from ufl.core.expr import Expr
 from fiat_doubleforms import simplex
 from fiat_doubleforms.elements.cells import Array
 from finat_glue.curvature.metric import (
-    cell_vertices,
     check_metric,
     integration_degree,
     mesh_of,
     pull_back,
 )
+from finat_glue.elements.reference_values import cell_vertices
 from finat_glue.elements.spaces import DoubleFormSpace
 from finat_glue.integration.faces import Faces
 
@@ -25,7 +25,7 @@ from finat_glue.integration.faces import Faces
 def edge_endpoints(mesh: MeshGeometry) -> Array:
     """Return the coordinates of the two ends of each edge, with axes (edge, end, coordinate)."""
     space, vertices = DoubleFormSpace(mesh, 0, 1, 1, 0), cell_vertices(mesh)
-    nodes = space.cell_node_map().values
+    nodes = space.cell_node_map().values_with_halo
     endpoints = np.zeros((space.node_set.total_size, 2, mesh.geometric_dimension))
     for edge, ends in simplex(mesh.topological_dimension).get_topology()[1].items():
         (local,) = space.finat_element.entity_dofs()[1][edge]
@@ -58,6 +58,6 @@ def edge_lengths(g: Expr, *, quadrature_degree: int | None = None) -> Array:
         ufl.dot(tangent, pull_back(field, mesh) * tangent)
         for field in (g, TestFunction(DoubleFormSpace(mesh, 0, 1, 1, 0)))
     )
-    density = ufl.sqrt(speed_squared) * indicator / edges.coefficient(edges.valence)
+    density = ufl.sqrt(speed_squared) * ufl.conj(indicator) / edges.coefficient(edges.valence)
     degree = integration_degree(g, mesh, 0, quadrature_degree)
-    return assemble(edges.integral(density, degree)).dat.data_ro.copy()
+    return assemble(edges.integral(density, degree)).dat.data_ro.real.copy()

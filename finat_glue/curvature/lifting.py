@@ -1,29 +1,39 @@
-"""The lifted curvature, and the classical curvatures that follow from it."""
+"""The lifted curvature: the distribution as a field."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import ufl
-from firedrake import DirichletBC, Function, TestFunction, TrialFunction, assemble, solve
+from firedrake import (
+    DirichletBC,
+    Function,
+    TestFunction,
+    TrialFunction,
+    assemble,
+    solve,
+)
 from firedrake.functionspaceimpl import WithGeometry
+from pyadjoint import annotate_tape
 from ufl.core.expr import Expr
 
 from finat_glue.curvature.forms import boundary_curvature_form, curvature_form
 from finat_glue.curvature.metric import (
     integration_degree,
-    inverse_metric,
-    mesh_of,
+    inverse_and_determinant,
     polynomial_degree,
     pull_back,
+    symmetric,
 )
+from finat_glue.elements.compounds import transform
 from finat_glue.integration.faces import Faces
 
+#: Symmetric Gauss-Seidel. Incomplete factors break down on cells that are thin in the metric.
 MASS_SOLVER = {
     "ksp_type": "cg",
     "ksp_rtol": 1e-14,
     "ksp_atol": 0,
-    "pc_type": "bjacobi",
-    "sub_pc_type": "icc",
+    "ksp_max_it": 20000,
+    "pc_type": "eisenstat",
 }
 
 
@@ -38,8 +48,9 @@ def lift_curvature(
 ) -> Function:
     """Return the Q in `V` with ∫ ⟨Q, U⟩ ω = F(U) for all U, in the inner product of `g`.
 
-    Q is the Gauss curvature in 2D and minus the Einstein tensor in 3D. Where the boundary has
-    neither `bcs` nor `boundary_metric`, Q also holds the boundary's own curvature.
+    Q is the double Hodge star of the Riemann tensor: the Gauss curvature in 2D, and minus the
+    Einstein tensor in 3D. Where the boundary has neither `bcs` nor `boundary_metric`, Q also holds
+    the boundary's own curvature.
 
     Parameters
     ----------
@@ -56,43 +67,25 @@ def lift_curvature(
     """
     test = TestFunction(V)
     # Assembled one by one, the forms share their kernels between calls with different options.
-    load = assemble(curvature_form(g, test, quadrature_degree=quadrature_degree))
+    # But Firedrake's adjoint goes wrong for an assembled load, if the matrix depends on a control.
+    prepare = (lambda form: form) if annotate_tape() else assemble
+    load = prepare(curvature_form(g, test, quadrature_degree=quadrature_degree))
     if boundary_metric is not None:
-        load -= assemble(boundary_curvature_form(boundary_metric, test, quadrature_degree))
+        load -= prepare(boundary_curvature_form(boundary_metric, test, quadrature_degree))
 
-    mesh, test_degree = mesh_of(test), polynomial_degree(test)
-    metric, Q, U = (pull_back(field, mesh) for field in (g, TrialFunction(V), test))
-    if U.ufl_shape:
-        inverse = ufl.inv(metric)
-        Q = inverse * Q * inverse
-    degree = max(integration_degree(g, mesh, test_degree, quadrature_degree), 2 * test_degree)
-    cells = Faces(mesh, mesh.topological_dimension)
-    mass = cells.integral(ufl.inner(Q, U) * ufl.sqrt(ufl.det(metric)), degree)
+    exact_degree = 2 * polynomial_degree(test)
+    degree = integration_degree(g, V.mesh(), polynomial_degree(test), quadrature_degree)
+    mass = mass_form(g, V, max(degree, exact_degree))
     lifted = Function(V, name="curvature")
-    parameters = dict(solver_parameters or MASS_SOLVER)
-    solve(assemble(mass, bcs=bcs), lifted, load, solver_parameters=parameters)
+    solve(mass == load, lifted, bcs=bcs, solver_parameters=dict(solver_parameters or MASS_SOLVER))
     return lifted
 
 
-def scalar_curvature(g: Expr, lifted: Expr) -> Expr:
-    """Return the scalar curvature S from the metric and its lifted curvature."""
-    return 2 * (ufl.inner(inverse_metric(g), lifted) if lifted.ufl_shape else lifted)
-
-
-def einstein_curvature(g: Expr, lifted: Expr) -> Expr:
-    """Return the covariant Einstein tensor Ric - S g / 2, which is zero in 2D."""
-    return -lifted if lifted.ufl_shape else ufl.zero(*g.ufl_shape)
-
-
-def ricci_curvature(g: Expr, lifted: Expr) -> Expr:
-    """Return the covariant Ricci tensor."""
-    return einstein_curvature(g, lifted) + scalar_curvature(g, lifted) / 2 * g
-
-
-def riemann_curvature(g: Expr, lifted: Expr) -> Expr:
-    """Return the covariant Riemann tensor R_ijkl, with R(X, Y, Y, X) > 0 on a sphere."""
-    # Below four dimensions it is the double wedge of the metric with the Schouten tensor.
-    P = ricci_curvature(g, lifted) - scalar_curvature(g, lifted) / 4 * g
-    i, j, k, n = ufl.indices(4)
-    entry = P[i, n] * g[j, k] + P[j, k] * g[i, n] - P[i, k] * g[j, n] - P[j, n] * g[i, k]
-    return ufl.as_tensor(entry, (i, j, k, n))
+def mass_form(g: Expr, V: WithGeometry, degree: int) -> ufl.Form:
+    """Return ∫ ⟨Q, U⟩ ω in the metric `g`, for Q and U in an (N - 2, N - 2, 0) space."""
+    mesh = V.mesh()
+    dim = mesh.topological_dimension
+    inverse, determinant = inverse_and_determinant(symmetric(pull_back(g, mesh)))
+    Q, U = (pull_back(field, mesh, dim - 2) for field in (TrialFunction(V), TestFunction(V)))
+    raised = transform(inverse, Q, dim - 2, dim - 2)
+    return Faces(mesh, dim).integral(ufl.inner(raised, U) * ufl.sqrt(determinant), degree)

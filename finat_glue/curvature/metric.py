@@ -6,6 +6,7 @@ periodic and embedded meshes.
 
 import numpy as np
 import ufl
+from finat.ufl import FiniteElement
 from firedrake import MeshGeometry, TestFunction, VectorFunctionSpace, assemble
 from pyadjoint import stop_annotating
 from ufl.algorithms import estimate_total_polynomial_degree, extract_type
@@ -13,8 +14,9 @@ from ufl.classes import FormArgument
 from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
 
-from fiat_doubleforms.elements.cells import Array, unit_vertices
 from fiat_doubleforms.triangulations.curvature_quadrature import curvature_quadrature_degree
+from finat_glue.elements.compounds import axes, compound, transform
+from finat_glue.elements.reference_values import cell_vertices
 from finat_glue.integration.faces import Faces
 from finat_glue.patches.wrappers import family_of
 
@@ -25,13 +27,25 @@ MAX_ASYMMETRY = 1e-8
 MIN_PIVOT = 1e-14
 
 
-def pull_back(tensor: Expr, mesh: MeshGeometry) -> Expr:
-    """Return a scalar, or a covariant matrix, in reference coordinates."""
-    if not tensor.ufl_shape:
-        return tensor
-    J = ufl.Jacobian(mesh)
-    a, b, i, j = ufl.indices(4)
-    return ufl.as_tensor(J[i, a] * (J[j, b] * tensor[i, j]), (a, b))
+def pull_back(form: Expr, mesh: MeshGeometry, k: int = 1) -> Expr:
+    """Return a (k, k)-form in reference coordinates."""
+    return transform(ufl.Jacobian(mesh), form, k, k)
+
+
+def symmetric(matrix: Expr) -> Expr:
+    """Return a matrix that is known to be symmetric, with each pair of entries compiled once."""
+    size = range(matrix.ufl_shape[0])
+    return ufl.as_matrix([[matrix[*sorted((i, j))] for j in size] for i in size])
+
+
+def inverse_and_determinant(matrix: Expr) -> tuple[Expr, Expr]:
+    """Return those of a symmetric matrix. Shared minors make it half of the work of UFL's."""
+    size = range(matrix.ufl_shape[0])
+    minors = compound(matrix, len(size) - 1)
+    cofactors = [[(-1) ** (i + j) * minors[size[~i], size[~j]] for j in size] for i in size]
+    determinant = sum(matrix[0, j] * cofactors[0][j] for j in size)
+    scale = 1 / determinant
+    return symmetric(ufl.as_matrix([[scale * c for c in row] for row in cofactors])), determinant
 
 
 def volume_density(g: Expr) -> Expr:
@@ -42,9 +56,13 @@ def volume_density(g: Expr) -> Expr:
 
 def inverse_metric(g: Expr) -> Expr:
     """Return the inverse of `g`, on a surface the inverse within the tangent plane."""
-    mesh = mesh_of(g)
+    return tangential_inverse(g, mesh_of(g))
+
+
+def tangential_inverse(g: Expr, mesh: MeshGeometry) -> Expr:
+    """Do the work of `inverse_metric`, also for a metric that names no mesh."""
     J = ufl.Jacobian(mesh)
-    return J * ufl.inv(pull_back(g, mesh)) * J.T
+    return J * inverse_and_determinant(symmetric(pull_back(g, mesh)))[0] * J.T
 
 
 def check_metric(g: Expr, *, quadrature_degree: int | None = None) -> None:
@@ -61,10 +79,11 @@ def require_positive(g: Expr, mesh: MeshGeometry, degree: int, boundary_only: bo
     """Do the work of `check_metric`, on all faces or on those of the boundary."""
     dim, metric = mesh.topological_dimension, pull_back(g, mesh)
     asymmetry = sum(abs(metric[i, j] - metric[j, i]) for i in range(dim) for j in range(i))
-    good, previous = ufl.le(asymmetry, MAX_ASYMMETRY * ufl.tr(metric)), 1
+    good = ufl.le(asymmetry, MAX_ASYMMETRY * ufl.real(ufl.tr(metric)))
+    previous, upper = 1, symmetric(metric)
     for size in range(1, dim + 1):
-        minor = ufl.det(ufl.as_matrix([[metric[i, j] for j in range(size)] for i in range(size)]))
-        good = ufl.And(good, ufl.gt(minor, MIN_PIVOT * previous * abs(metric[size - 1, size - 1])))
+        minor = ufl.real(compound(upper, size)[0, 0])
+        good = ufl.And(good, ufl.gt(minor, MIN_PIVOT * previous * abs(upper[size - 1, size - 1])))
         previous = minor
     # Kernels are compiled with fast math, where only arithmetic is sure to pass a NaN on.
     faults = ufl.as_vector([ufl.conditional(good, 0, 1), ufl.tr(metric)])
@@ -89,43 +108,42 @@ def require_positive(g: Expr, mesh: MeshGeometry, degree: int, boundary_only: bo
 
 def on_boundary(faces: Faces, density: Expr) -> Expr:
     """Return `density` on boundary faces and zero on the others, where it need not be defined."""
-    return ufl.conditional(ufl.gt(faces.coefficient(faces.on_boundary), 0.5), density, 0)
-
-
-def cell_vertices(mesh: MeshGeometry) -> Array:
-    """Return the coordinates of the vertices of this rank's cells. Collective over the ranks."""
-    dim, space = mesh.topological_dimension, mesh.coordinates.function_space()
-    element = space.finat_element.fiat_equivalent
-    table = element.tabulate(0, unit_vertices(dim))[(0,) * dim]
-    data = mesh.coordinates.dat.data_ro_with_halos.real.reshape(-1, mesh.geometric_dimension)
-    return np.einsum("nv,cnx->cvx", table, data[space.cell_node_map().values])
+    flag = ufl.real(faces.coefficient(faces.on_boundary))
+    return ufl.conditional(ufl.gt(flag, 0.5), density, 0)
 
 
 def mesh_of(*expressions: Expr) -> MeshGeometry:
-    """Return the one mesh of triangles or tetrahedra on which the expressions live."""
+    """Return the one mesh of simplices on which the expressions live."""
     meshes = {extract_unique_domain(ufl.as_ufl(each)) for each in expressions} - {None}
+    if not meshes:
+        raise ValueError(
+            "This metric is constant, and so names no mesh. Interpolate it into a (1, 1, 0) space."
+        )
     if len(meshes) != 1:
         raise ValueError(f"The metric and the test field must be on one mesh, not {len(meshes)}.")
     (mesh,) = meshes
-    if mesh.ufl_cell().cellname not in ("triangle", "tetrahedron"):
-        raise ValueError(
-            f"Curvature needs triangles or tetrahedra, not {mesh.ufl_cell().cellname} cells."
-        )
+    if (name := mesh.ufl_cell().cellname) not in ("triangle", "tetrahedron", "pentatope"):
+        raise ValueError(f"Curvature needs triangles, tetrahedra or pentatopes, not {name} cells.")
     return mesh
 
 
 def require_trace_continuity(role: str, field: Expr, mesh: MeshGeometry, k: int) -> None:
     """Refuse a field that is seen not to be a (k, k, 0)-form; expressions are taken on trust."""
-    suitable = field.ufl_shape == (mesh.geometric_dimension,) * 2 * k
+    shape = axes(mesh.geometric_dimension, k, k)
+    suitable = field.ufl_shape == shape
     if isinstance(field, FormArgument):
         element = field.ufl_element()
         family = family_of(element)
-        suitable &= element.sobolev_space <= ufl.H1 or element.sobolev_space == ufl.HEin
-        suitable &= family is None or family.summands == (0,)
+        continuous = element.sobolev_space <= ufl.H1 or element.sobolev_space == ufl.HEin
+        if k > 1:
+            # UFL has no name for this continuity, and calls the broken space L2 as well.
+            is_bare = type(element) is FiniteElement
+            continuous |= is_bare and family is not None and family.proxy.p == family.proxy.q == k
+        suitable &= continuous and (family is None or family.summands == (0,))
     if not suitable:
         raise ValueError(
             f"{role} must lie in DoubleFormSpace(mesh, degree, {k}, {k}, 0) or be as continuous, "
-            f"with shape {(mesh.geometric_dimension,) * 2 * k}."
+            f"with shape {shape}."
         )
     elements = [part.ufl_element() for part in extract_type(field, FormArgument)]
     if mesh.ufl_coordinate_element().degree() > 1 and any(

@@ -1,0 +1,121 @@
+"""Constant metrics, the Regge action below four dimensions, the adjoint tape and complex mode."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+import tsfc
+from firedrake.adjoint import (
+    Control,
+    ReducedFunctional,
+    continue_annotation,
+    pause_annotation,
+    set_working_tape,
+    taylor_test,
+)
+from sample_meshes import box, curved, random_function
+
+from finat_glue import DoubleFormSpace
+from finat_glue.curvature import (
+    curvature_form,
+    forms,
+    incompatibility_form,
+    lift_curvature,
+    metric,
+    regge_action,
+    ricci_curvature,
+    scalar_curvature,
+    volume_density,
+)
+from finat_glue.curvature.lifting import mass_form
+
+MATRIX = [[2.0, 0.5], [0.5, 1.0]]
+
+
+def bumpy_metric(mesh):
+    x = fd.SpatialCoordinate(mesh)
+    V = DoubleFormSpace(mesh, 1, 1, 1, 0, variant="integral(6)")
+    return fd.Function(V).interpolate((1 + x[0] * x[1] ** 2 / 4) * fd.Identity(len(x)))
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: fd.Identity(2), lambda: fd.Constant(MATRIX)], ids=["Identity", "Constant"]
+)
+def test_a_constant_metric_is_the_same_as_its_interpolant(make):
+    mesh, constant = box(2), make()
+    V = DoubleFormSpace(mesh, 1, 0, 0, 0)
+    g, bumpy = (
+        fd.Function(bumpy_metric(mesh).function_space()).interpolate(constant),
+        bumpy_metric(mesh),
+    )
+    found, expected = (
+        fd.assemble(curvature_form(each, fd.TestFunction(V))) for each in (constant, g)
+    )
+    assert np.allclose(found.dat.data, expected.dat.data, atol=1e-13)
+    assert found.dat.data.sum() == pytest.approx(2 * np.pi)
+    found, expected = (lift_curvature(bumpy, V, boundary_metric=each) for each in (constant, g))
+    assert np.allclose(found.dat.data, expected.dat.data, atol=1e-11)
+    flat = lift_curvature(constant, V, boundary_metric=constant)
+    assert fd.norm(scalar_curvature(constant, flat)) < 1e-12
+    with pytest.raises(ValueError, match="names no mesh"):
+        volume_density(constant)
+
+
+def test_the_identity_on_curved_and_embedded_meshes():
+    sphere = fd.UnitIcosahedralSphereMesh(1)
+    for mesh, euler in ((curved(2), 1), (sphere, 2)):
+        V, identity = DoubleFormSpace(mesh, 1, 0, 0, 0), fd.Identity(mesh.geometric_dimension)
+        functional = fd.assemble(curvature_form(identity, fd.TestFunction(V)))
+        assert functional.dat.data.sum() == pytest.approx(2 * np.pi * euler)
+    # The trace in space is S only if the Ricci tensor has no normal part.
+    ricci = ricci_curvature(identity, lift_curvature(identity, V))
+    assert fd.assemble(fd.tr(ricci) * fd.dx) == pytest.approx(8 * np.pi)
+
+
+def test_the_regge_action_is_topological_in_2d():
+    assert fd.assemble(regge_action(bumpy_metric(box(2)))) == pytest.approx(4 * np.pi, abs=1e-9)
+
+
+def test_the_regge_action_varies_by_the_einstein_tensor_in_3d():
+    """The Einstein tensor is minus the curvature functional, with the boundary terms too."""
+    g = bumpy_metric(box(3, 1))
+    gradient = fd.assemble(fd.derivative(regge_action(g, quadrature_degree=11), g))
+    functional = fd.assemble(curvature_form(g, fd.TestFunction(g.function_space())))
+    assert np.allclose(gradient.dat.data, functional.dat.data, rtol=0, atol=1e-9)
+    assert abs(functional.dat.data).max() > 1
+
+
+@pytest.fixture
+def tape():
+    continue_annotation()
+    with set_working_tape():
+        yield
+    pause_annotation()
+
+
+def test_the_lifting_passes_a_taylor_test(tape):
+    mesh = box(2)
+    V, g = DoubleFormSpace(mesh, 1, 0, 0, 0), bumpy_metric(mesh)
+    control = Control(g)
+    lifted = lift_curvature(g, V, bcs=fd.DirichletBC(V, 1, 1), boundary_metric=g)
+    functional = ReducedFunctional(fd.assemble(lifted**2 * fd.dx), control)
+    pause_annotation()
+    direction = random_function(g.function_space())
+    direction.dat.data[:] *= 1e-3
+    assert taylor_test(functional, g, direction) == pytest.approx(2, abs=0.02)
+
+
+def test_the_forms_compile_in_complex_mode(monkeypatch):
+    mesh = box(2)
+    V, g, checks = DoubleFormSpace(mesh, 1, 0, 0, 0), bumpy_metric(mesh), []
+    monkeypatch.setattr(metric, "assemble", lambda form: checks.append(form) or fd.assemble(form))
+    v = fd.TestFunction(V)
+    for form in (
+        fd.derivative(curvature_form(g, v), g),
+        forms.boundary_curvature_form(g, v, None),
+        incompatibility_form(fd.TrialFunction(g.function_space()), v),
+        regge_action(g),
+        mass_form(g, V, 2),
+        *checks[:2],
+    ):
+        (kernel,) = tsfc.compile_form(form, parameters={"scalar_type": np.dtype(complex)})
+        assert kernel.ast.default_entrypoint.args[0].dtype.is_complex()
