@@ -8,6 +8,7 @@ import argparse
 from collections.abc import Iterable, Iterator
 from importlib.util import find_spec
 from itertools import product
+from math import prod
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -103,6 +104,38 @@ def four_dimensions(_: Path) -> Rows:
         yield job("numpy_jobs.mass_matrix_4d", boxes)
 
 
+def operators_4d(folder: Path) -> Rows:
+    def row(work: str, times: list[float]) -> dict[str, Any]:
+        return {"work": work, "s": times[0], "beside it, s": times[1], "ratio": times[0] / times[1]}
+
+    for degree in (1, 2):
+        times = job("four_dimensional_jobs.functional", degree, [2, 3, 3, 3], cache=folder)
+        yield row(f"functional, degrees ({degree},{degree - 1}), beside NumPy", times)
+    free, *assembled = job("four_dimensional_jobs.mass_operator", [3, 3, 3, 4], cache=folder)
+    for library, time in zip(("PETSc", "SciPy"), assembled, strict=True):
+        yield row(f"mass operator, beside {library}'s matrix", [free, time])
+
+
+def lifting_4d(folder: Path) -> Rows:
+    def row(work: str, name: str, boxes: list[int], ranks: int = 1) -> dict[str, Any]:
+        result = job(f"four_dimensional_jobs.{name}", boxes, cache=folder / "4d", ranks=ranks)
+        return {"work": work, "cells": 24 * prod(boxes), "ranks": ranks, **result}
+
+    yield row("lifting, cold caches", "lifting", [2, 2, 2, 2])
+    yield row("lifting in NumPy", "numpy_lifting", [2, 4, 4, 4])
+    for boxes, ranks in (([2, 4, 4, 4], 1), ([6, 6, 6, 6], 1), ([6, 6, 6, 6], 2)):
+        yield row("lifting", "lifting", boxes, ranks)
+    for boxes, ranks in (([6, 6, 6, 6], 1), ([10, 10, 10, 13], 1), ([10, 10, 10, 13], 2)):
+        yield row("mesh and space", "tesseract", boxes, ranks)
+
+
+def euler_4d(folder: Path) -> Rows:
+    for manifold, sizes in (("sphere", (2, 3, 4, 5)), ("torus", (6, 12, 24, 48))):
+        for boxes in sizes:
+            value = job("four_dimensional_jobs.euler_characteristic", manifold, boxes, cache=folder)
+            yield {"manifold": manifold, "boxes": boxes, "result": f"{value:.5f}"}
+
+
 SECTIONS = {
     section.__name__: section
     for section in (
@@ -115,6 +148,9 @@ SECTIONS = {
         first_lifting,
         lifting_errors,
         four_dimensions,
+        operators_4d,
+        lifting_4d,
+        euler_4d,
     )
 }
 

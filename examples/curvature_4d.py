@@ -3,31 +3,41 @@
 The metric is that of a graph, or a patch of the Euclidean Schwarzschild metric, whose Ricci tensor
 vanishes while its Riemann tensor does not. The lifting lies in the (2,2,0) space of algebraic
 curvature tensors and has the exact trace on the boundary. No theorem gives the orders.
-This example needs no Firedrake.
+The errors are relative to the norm of the Riemann tensor. With Firedrake the example runs under
+mpiexec too; without it, NumPy gives the same numbers.
 """
 
 from collections.abc import Callable, Sequence
+from importlib import import_module
+from importlib.util import find_spec
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from study import Parser, Table, run
+from study import Parser, Table, at_least, is_first_rank, run
 from tqdm import tqdm
 
 from fiat_doubleforms import (
     GlobalSpace,
+    Triangulation,
     double_hodge_star,
     kuhn_grid,
     lift_curvature,
     ricci_tensor,
 )
 
+HAS_FIREDRAKE = find_spec("firedrake") is not None
+#: The moments of the metric must be nearly exact, or the lifting loses orders.
+VARIANT = "integral(4)"
 #: The two axes of each coordinate plane, in the order of the components of a 2-form.
 FIRST, SECOND = np.array(list(combinations(range(4), 2))).T
 
 
 class Manifold(NamedTuple):
-    """A metric and its Riemann tensor on the unit box that starts at `corner`."""
+    """A metric and its Riemann tensor on the unit box that starts at `corner`.
+
+    They map rows of points to matrices. The coordinates may be numbers or UFL expressions.
+    """
 
     metric: Callable[[np.ndarray], np.ndarray]
     riemann: Callable[[np.ndarray], np.ndarray]
@@ -36,6 +46,14 @@ class Manifold(NamedTuple):
 
 def diagonal(entries: np.ndarray) -> np.ndarray:
     return entries[:, :, None] * np.eye(entries.shape[1])
+
+
+def sin(angles: np.ndarray) -> np.ndarray:
+    return (
+        np.frompyfunc(import_module("ufl").sin, 1, 1)(angles)
+        if angles.dtype == object
+        else np.sin(angles)
+    )
 
 
 def graph_metric(x: np.ndarray) -> np.ndarray:
@@ -54,7 +72,7 @@ def graph_riemann(x: np.ndarray) -> np.ndarray:
 def schwarzschild_metric(x: np.ndarray) -> np.ndarray:
     """Unit mass, in the coordinates (τ, r, θ, φ)."""
     r, theta = x[:, 1], x[:, 2]
-    return diagonal(np.stack([1 - 2 / r, 1 / (1 - 2 / r), r**2, (r * np.sin(theta)) ** 2], axis=1))
+    return diagonal(np.stack([1 - 2 / r, 1 / (1 - 2 / r), r**2, (r * sin(theta)) ** 2], axis=1))
 
 
 def schwarzschild_riemann(x: np.ndarray) -> np.ndarray:
@@ -69,22 +87,45 @@ MANIFOLDS = {
 }
 
 
-def errors(
-    manifold: Manifold, boxes: int, degree: int, lifting_degree: int, advance: Callable[[], object]
-) -> dict[str, float]:
-    """Return the L2 errors of the Riemann and Ricci tensors, relative to the Riemann tensor."""
-    corner = np.array(manifold.corner)
-    mesh = kuhn_grid(4, boxes, lower=corner, upper=corner + 1, perturbation=0.05)
-    metrics = GlobalSpace(mesh, degree, 1, 1, 0, variant="integral(4)")
-    V = GlobalSpace(mesh, lifting_degree, 2, 2, 0)
+def firedrake_errors(
+    manifold: Manifold, grid: Triangulation, degree: int, lifting_degree: int
+) -> tuple[int, Sequence[float]]:
+    """Return the unknowns, and the squared L2 norms of Riemann, its error and that of Ricci."""
+    import firedrake as fd
+
+    from finat_glue import DoubleFormField, DoubleFormSpace, SimplexMesh, curvature
+
+    mesh = SimplexMesh(grid)
+    x = np.array([list(fd.SpatialCoordinate(mesh))], dtype=object)
+    metric, exact = (fd.as_tensor(f(x)[0].tolist()) for f in (manifold.metric, manifold.riemann))
+    g = fd.Function(DoubleFormSpace(mesh, degree, 1, 1, 0, variant=VARIANT)).interpolate(metric)
+    V = DoubleFormSpace(mesh, lifting_degree, 2, 2, 0)
+    known = DoubleFormField(exact, 2, 2).hodge_star(metric).proxy()
+    bcs = fd.DirichletBC(V, fd.Function(V).interpolate(known), "on_boundary")
+    lifted = curvature.lift_curvature(
+        g, V, bcs=bcs, quadrature_degree=degree + 2 * lifting_degree + 3
+    )
+
+    riemann = DoubleFormField(lifted).hodge_star(g).proxy()
+    ricci_error = curvature.ricci_curvature(g, lifted) - curvature.ricci_curvature(metric, known)
+    dx = fd.dx(degree=2 * lifting_degree + 3)
+    return V.dim(), [
+        fd.assemble(fd.inner(a, a) * dx) for a in (exact, riemann - exact, ricci_error)
+    ]
+
+
+def numpy_errors(
+    manifold: Manifold, grid: Triangulation, degree: int, lifting_degree: int
+) -> tuple[int, Sequence[float]]:
+    """Return the same without Firedrake, on one core."""
+    metrics = GlobalSpace(grid, degree, 1, 1, 0, variant=VARIANT)
+    V = GlobalSpace(grid, lifting_degree, 2, 2, 0)
     g = metrics.interpolate(manifold.metric)
     known = V.interpolate(lambda x: double_hodge_star(manifold.riemann(x), manifold.metric(x), 2))
-    advance()
     quadrature_degree = degree + 2 * lifting_degree + 3
     lifted = lift_curvature(
         metrics, g, V, boundary_values=known, quadrature_degree=quadrature_degree
     )
-    advance()
 
     def squares(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         metric, exact = metrics.evaluate(g, cells, x), manifold.riemann(x)
@@ -92,16 +133,28 @@ def errors(
         ricci_error = ricci_tensor(riemann, metric) - ricci_tensor(exact, manifold.metric(x))
         return np.stack([(a**2).sum(axis=(1, 2)) for a in (exact, riemann - exact, ricci_error)], 1)
 
-    size, riemann, ricci = np.sqrt(mesh.integrate(squares, 2 * lifting_degree + 3))
-    advance()
-    return {"unknowns": V.dim, "riemann_error": riemann / size, "ricci_error": ricci / size}
+    return V.dim, list(grid.integrate(squares, 2 * lifting_degree + 3))
+
+
+BACKENDS = {"firedrake": firedrake_errors, "numpy": numpy_errors}
 
 
 def main(arguments: Sequence[str] | None = None) -> list[Table]:
     parser = Parser(__doc__, degree=2)
     parser.add_argument("--lifting-degree", type=int, choices=range(4), help="(default: one less)")
     parser.add_argument("--metric", choices=MANIFOLDS, help="(default: both)")
+    parser.add_argument(
+        "--boxes", type=at_least(1), nargs="+", help="boxes a side, in place of --refinements"
+    )
+    parser.add_argument(
+        "--backend",
+        choices=BACKENDS,
+        default="firedrake" if HAS_FIREDRAKE else "numpy",
+        help="(default: firedrake if it is installed)",
+    )
     options = parser.parse_args(arguments)
+    if options.backend == "firedrake" and not HAS_FIREDRAKE:
+        parser.error("Firedrake is not installed: use ci/with-firedrake, or --backend numpy")
     degree, lifting_degree = options.degree, options.lifting_degree
     if lifting_degree is None:
         lifting_degree = max(degree - 1, 0)
@@ -112,12 +165,27 @@ def main(arguments: Sequence[str] | None = None) -> list[Table]:
     for name in [options.metric] if options.metric else MANIFOLDS:
         title = f"{name}: metric of degree {degree}, lifting of degree {lifting_degree}"
         tables.append(Table(title, options.output, name))
-        for boxes in sizes:
-            with tqdm(desc=f"{24 * boxes**4} cells", total=3, unit="stage", leave=False) as bar:
-                row = errors(MANIFOLDS[name], boxes, degree, lifting_degree, bar.update)
-            tables[-1].add(h=1 / boxes, **row)
+        manifold = MANIFOLDS[name]
+        corner = np.array(manifold.corner)
+        for boxes in sorted(set(options.boxes or sizes)):
+            grid = kuhn_grid(4, boxes, lower=corner, upper=corner + 1, perturbation=0.05)
+            label = f"{len(grid.cells)} cells"
+            with tqdm(desc=label, bar_format="{desc}", leave=False, disable=not is_first_rank()):
+                unknowns, squares = BACKENDS[options.backend](
+                    manifold, grid, degree, lifting_degree
+                )
+            size, riemann, ricci = np.sqrt(squares)
+            tables[-1].add(
+                h=1 / boxes,
+                unknowns=unknowns,
+                riemann_error=riemann / size,
+                ricci_error=ricci / size,
+            )
     return tables
 
 
 if __name__ == "__main__":
+    if HAS_FIREDRAKE:
+        # This starts MPI, which must come before anything is printed.
+        import_module("firedrake")
     run(main)

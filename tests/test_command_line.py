@@ -52,7 +52,9 @@ def test_the_base_package_loads_no_firedrake():
 
 
 def test_curvature_in_four_dimensions(tmp_path, capsys):
-    tables = curvature_4d.main(["--degree", "1", "--refinements", "2", "--output", str(tmp_path)])
+    tables = curvature_4d.main(
+        ["--backend", "numpy", "--degree", "1", "--refinements", "2", "--output", str(tmp_path)]
+    )
     assert "384 cells" in capsys.readouterr().err
     for table in tables:
         with (tmp_path / f"{table.name}.csv").open() as file:

@@ -1,0 +1,106 @@
+"""Measurements of Firedrake in four dimensions, and of the NumPy layer beside it."""
+
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+from curvature_4d import VARIANT, graph_metric
+from jobs import best_seconds, peak_gigabytes, seconds
+
+import fiat_doubleforms
+from fiat_doubleforms import GlobalSpace, kuhn_grid
+from finat_glue import (
+    DoubleFormSpace,
+    SimplexMesh,
+    UnitTesseractMesh,
+    from_global_space,
+)
+from finat_glue.curvature import curvature_form, lift_curvature
+
+#: That of examples/curvature_4d.py for a metric of degree 2 and a lifting of degree 1.
+QUADRATURE_DEGREE = 7
+
+
+def functional(degree: int, boxes: Sequence[int]) -> list[float]:
+    """Return the seconds of Firedrake, with the form and the check of the metric, and NumPy."""
+    grid = kuhn_grid(4, boxes, perturbation=0.05)
+    mesh = SimplexMesh(grid)
+    G, W = GlobalSpace(grid, degree, 1, 1, 0), GlobalSpace(grid, degree - 1, 2, 2, 0)
+    metric = G.interpolate(graph_metric)
+    g = from_global_space(G, metric, DoubleFormSpace(mesh, degree, 1, 1, 0))
+    test = fd.TestFunction(DoubleFormSpace(mesh, degree - 1, 2, 2, 0))
+    return best_seconds(
+        lambda: fd.assemble(curvature_form(g, test)),
+        lambda: fiat_doubleforms.curvature_functional(G, metric, W),
+        repeats=1,
+    )
+
+
+def mass_operator(boxes: Sequence[int]) -> list[float]:
+    """Return the seconds of a product without a matrix, with PETSc's, and with SciPy's."""
+    grid = kuhn_grid(4, boxes, perturbation=0.05)
+    V = DoubleFormSpace(SimplexMesh(grid), 1, 2, 2, 0)
+    mass = fd.inner(fd.TrialFunction(V), fd.TestFunction(V)) * fd.dx
+    operators = [fd.assemble(mass, mat_type=kind).petscmat for kind in ("matfree", "aij")]
+    matrix, vector = GlobalSpace(grid, 1, 2, 2, 0).mass_matrix(), np.ones(V.dim())
+    products = (partial(A.mult, *A.createVecs()) for A in operators)
+    return best_seconds(*products, lambda: matrix @ vector)
+
+
+def measured(work: Callable[[], int]) -> dict[str, float]:
+    """Return the unknowns that `work` returns, its time, and the memory summed over the ranks."""
+    before, unknowns, comm = peak_gigabytes(), [], fd.COMM_WORLD
+    comm.barrier()
+    time = max(comm.allgather(seconds(lambda: unknowns.append(work()))))
+    peak, imports = comm.allreduce(peak_gigabytes()), comm.allreduce(before)
+    return {
+        "unknowns": unknowns[0],
+        "seconds": time,
+        "peak GB": peak,
+        "GB above the imports": peak - imports,
+    }
+
+
+def tesseract(boxes: Sequence[int]) -> dict[str, float]:
+    return measured(lambda: DoubleFormSpace(UnitTesseractMesh(*boxes), 1, 2, 2, 0).dim())
+
+
+def lifting(boxes: Sequence[int]) -> dict[str, float]:
+    """Everything from the mesh to the lifted tensor."""
+
+    def work() -> int:
+        mesh = UnitTesseractMesh(*boxes)
+        x = np.array([list(fd.SpatialCoordinate(mesh))], dtype=object)
+        g = fd.Function(DoubleFormSpace(mesh, 2, 1, 1, 0, variant=VARIANT))
+        g.interpolate(fd.as_tensor(graph_metric(x)[0].tolist()))
+        V = DoubleFormSpace(mesh, 1, 2, 2, 0)
+        bcs = fd.DirichletBC(V, 0, "on_boundary")
+        lift_curvature(g, V, bcs=bcs, quadrature_degree=QUADRATURE_DEGREE)
+        return V.dim()
+
+    return measured(work)
+
+
+def numpy_lifting(boxes: Sequence[int]) -> dict[str, float]:
+    def work() -> int:
+        grid = kuhn_grid(4, boxes)
+        G, W = GlobalSpace(grid, 2, 1, 1, 0, variant=VARIANT), GlobalSpace(grid, 1, 2, 2, 0)
+        fiat_doubleforms.lift_curvature(
+            G,
+            G.interpolate(graph_metric),
+            W,
+            boundary_values=np.zeros(W.dim),
+            quadrature_degree=QUADRATURE_DEGREE,
+        )
+        return W.dim
+
+    return measured(work)
+
+
+def euler_characteristic(manifold: str, boxes: int) -> float:
+    sys.path.append(str(Path(__file__).parents[1] / "tests" / "with_firedrake"))
+    return float(getattr(import_module("chern_gauss_bonnet"), f"of_{manifold}")(boxes))
