@@ -1,5 +1,7 @@
 """Every space in four dimensions, against the NumPy layer."""
 
+import resource
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -81,3 +83,10 @@ def test_derivatives_and_a_star_in_a_metric():
     expected = np.zeros((6, 6))
     expected[3, 3] = -2 * scales[1] * scales[2] / (scales[0] * scales[3])
     assert np.allclose(values.dat.data, expected)
+
+
+def test_a_kernel_that_would_overflow_the_stack_is_refused(monkeypatch):
+    monkeypatch.setattr(resource, "getrlimit", lambda _: (2**23, 2**23))
+    V = fd.VectorFunctionSpace(SimplexMesh(GRID), "DG", 1, dim=300)
+    with pytest.raises(NotImplementedError, match="18 MB of stack"):
+        fd.assemble(fd.inner(fd.TrialFunction(V), fd.TestFunction(V)) * fd.dx)
