@@ -58,7 +58,7 @@ def _checked_mesh(path: Path, functions: Sequence[Function]) -> MeshGeometry:
         raise ValueError("The Functions of a slice need different names.")
     mesh, *others = {f.function_space().mesh() for f in functions}
     flat = mesh.topological_dimension == mesh.geometric_dimension == DIM
-    if others or not flat or not mesh.is_piecewise_linear_simplex_domain():
+    if others or not flat or mesh.ufl_coordinate_element().degree() > 1:
         raise ValueError("A slice needs one mesh of straight pentatopes with four coordinates.")
     return mesh
 

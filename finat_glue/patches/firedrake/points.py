@@ -47,7 +47,7 @@ def _locate(
     """Return for each point the nearest cell or -1, its place there, and its distance."""
     if self.geometric_dimension <= MAX_RTREE_COORDINATES:
         return original(self, xs, tolerance, cells_ignore)
-    if not self.is_piecewise_linear_simplex_domain():
+    if not self.ufl_cell().is_simplex or self.ufl_coordinate_element().degree() > 1:
         raise NotImplementedError(
             "With more than three coordinates, points can be located only in straight simplices."
         )

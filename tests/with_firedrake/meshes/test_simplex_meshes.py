@@ -162,6 +162,13 @@ def test_newton_in_a_mixed_space_with_a_real_number():
     assert fd.assemble(((p - 2 * x[3]) ** 2 + (u[0] - 2 * x[0]) ** 2) * fd.dx) < 1e-22
 
 
+def test_interpolation_from_the_torus_to_another_mesh():
+    torus, box = SimplexMesh(kuhn_grid(4, 3, periodic=True)), UnitTesseractMesh(1, 1, 1, 2)
+    V = fd.VectorFunctionSpace(box, "DG", 0)
+    found, expected = (fd.Function(V).interpolate(mesh.coordinates) for mesh in (torus, box))
+    assert np.allclose(found.dat.data, expected.dat.data)
+
+
 def test_points_on_the_sphere():
     triangulation = four_sphere(1)
     mesh, (_, points) = SimplexMesh(triangulation), inner_points(triangulation)
