@@ -9,7 +9,7 @@ import pytest
 from programs import ROOT
 from sample_triangulations import random_member, two_cells
 
-from fiat_doubleforms import GlobalSpace, kuhn_grid, simplex_boundary
+from fiat_doubleforms import GlobalSpace, Triangulation, kuhn_grid, simplex_boundary
 from finat_glue import SimplexMesh, UnitTesseractMesh, to_global_space
 
 SAMPLE = ROOT / "tests" / "data" / "checkpoint-4d-1.h5"
@@ -20,12 +20,18 @@ def sample_field(x):
     return (1 + x @ [1, 2, 3, 4])[:, None, None] * np.diag(np.arange(1.0, 7))
 
 
+def cylinder():
+    """Periodic along one axis, which takes far fewer cells than a torus."""
+    grid = kuhn_grid(4, [3, 1, 1, 1])
+    return Triangulation(grid.points, grid.cells, identify=np.arange(32) % 24)
+
+
 def round_trip(folder, writers, readers):
     """Write on one communicator and read on another; a rank outside one passes None."""
     path = fd.COMM_WORLD.bcast(str(folder / "fields.h5"))
     triangulations = {
         "box": kuhn_grid(4, [2, 1, 1, 1]),
-        "torus": kuhn_grid(4, 3, periodic=True),
+        "cylinder": cylinder(),
         "sphere": simplex_boundary(4),
         "two/cells": two_cells(),
     }

@@ -1,0 +1,19 @@
+"""The two backends of the four-dimensional example."""
+
+import csv
+import sys
+
+import curvature_4d
+import pytest
+from programs import run
+
+
+def test_firedrake_on_two_ranks_gives_the_numbers_of_numpy(tmp_path):
+    options = ["--metric", "graph", "--refinements", "0"]
+    (expected,) = curvature_4d.main([*options, "--backend", "numpy"])
+    command = sys.executable, curvature_4d.__file__, *options, "--output", tmp_path
+    assert run("mpiexec", "-n", "2", *command).stdout.count("riemann_error") == 1
+    with (tmp_path / "graph.csv").open() as file:
+        (row,) = csv.DictReader(file)
+    for key in ("unknowns", "riemann_error", "ricci_error"):
+        assert float(row[key]) == pytest.approx(expected.rows[0][key], rel=1e-9)
