@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from finat_glue import DoubleFormSpace, UnitTesseractMesh
 from finat_glue.curvature import lift_curvature, scalar_curvature
 
-BOXES = 5
+BOXES = 4
 HEIGHTS = (0.5, 0.65, 0.8)
 PIXELS = 60
 #: The three visible sides, and the three walls where the nearest eighth of the cube is cut away.
