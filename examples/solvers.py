@@ -47,7 +47,7 @@ GMRES = {
     "hybridization_ksp_norm_type": "unpreconditioned",
     # In a clamped body, the mean pressure is λ times as sensitive to the residual.
     "hybridization_ksp_rtol": 1e-13,
-    "hybridization_ksp_gmres_restart": 300,
+    "hybridization_ksp_gmres_restart": 500,
     "hybridization_ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded",
 }
 #: Exact if no two cells are coupled. PETSc's test of the pivots would depend on the units.
