@@ -6,7 +6,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import ArrayLike
 
 from fiat_doubleforms.elements.cells import Array, Indices, barycentric_gradients
-from finat_glue.curvature.metric import cell_vertices
+from finat_glue.elements.reference_values import cell_vertices
 
 
 class Selection:
@@ -80,7 +80,7 @@ def add_blocks(matrix: PETSc.Mat, rows: Indices, columns: Indices, blocks: Array
 
 def thinness(mesh: MeshGeometry) -> Array:
     """Return the longest edge over the least height of each cell that this rank owns."""
-    corners = cell_vertices(mesh)
+    corners = cell_vertices(mesh)[: mesh.cell_set.size]
     edges = corners[:, 1:] - corners[:, :1]
     gradients = np.linalg.pinv(edges) @ barycentric_gradients(mesh.topological_dimension).T
     diameters = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max(axis=(1, 2))
