@@ -14,10 +14,9 @@ from ufl.classes import FormArgument
 from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
 
-from fiat_doubleforms.elements.cells import Array
 from fiat_doubleforms.triangulations.curvature_quadrature import curvature_quadrature_degree
-from finat_glue.elements import reference_values
 from finat_glue.elements.compounds import axes, compound, transform
+from finat_glue.elements.reference_values import cell_vertices
 from finat_glue.integration.faces import Faces
 from finat_glue.patches.wrappers import family_of
 
@@ -111,11 +110,6 @@ def on_boundary(faces: Faces, density: Expr) -> Expr:
     """Return `density` on boundary faces and zero on the others, where it need not be defined."""
     flag = ufl.real(faces.coefficient(faces.on_boundary))
     return ufl.conditional(ufl.gt(flag, 0.5), density, 0)
-
-
-def cell_vertices(mesh: MeshGeometry) -> Array:
-    """Return the coordinates of the vertices of the cells that this rank owns. Collective."""
-    return reference_values.cell_vertices(mesh)[: mesh.cell_set.size]
 
 
 def mesh_of(*expressions: Expr) -> MeshGeometry:
