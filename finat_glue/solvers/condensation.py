@@ -95,6 +95,7 @@ class CondensedSystem:
         self._inverses: list[Inverses] = []
         A = self._read_blocks()
         diagonal, D = abs(np.diagonal(A, axis1=1, axis2=2)), self._D
+        diagonal[diagonal == 0] = 1
         self._inverses = [Inverses(A[cells], self.is_symmetric) for cells in self._batches()]
         del A
         stiffness = np.zeros(self.unknowns.numbers.shape)
@@ -209,9 +210,7 @@ class CondensedSystem:
             unseen = direct[:, self.kept[i]] == 0
             stiffness[:, self.kept[i]] += unseen * _times(abs(block) ** 2, weights)
         count = self._others.numbers.shape[1]
-        self.scales = self._broken.sum(np.where(diagonal > 0, diagonal, 1)) + self._others.sum(
-            stiffness[:, :count]
-        )
+        self.scales = self._broken.sum(diagonal) + self._others.sum(stiffness[:, :count])
         self.scales.sqrtabs()
         self.weights = self.unknowns.sum(stiffness)
         sizes = self.weights.array
