@@ -33,8 +33,10 @@ MASS_SOLVER = {
     "ksp_rtol": 1e-14,
     "ksp_atol": 0,
     "ksp_max_it": 20000,
-    "pc_type": "eisenstat",
+    "pc_type": "sor",
 }
+#: The same for half the work. In parallel, PETSc's version fails on some ranks for some spaces.
+SERIAL_MASS_SOLVER = MASS_SOLVER | {"pc_type": "eisenstat"}
 
 
 def lift_curvature(
@@ -77,7 +79,8 @@ def lift_curvature(
     degree = integration_degree(g, V.mesh(), polynomial_degree(test), quadrature_degree)
     mass = mass_form(g, V, max(degree, exact_degree))
     lifted = Function(V, name="curvature")
-    solve(mass == load, lifted, bcs=bcs, solver_parameters=dict(solver_parameters or MASS_SOLVER))
+    default = SERIAL_MASS_SOLVER if V.comm.size == 1 else MASS_SOLVER
+    solve(mass == load, lifted, bcs=bcs, solver_parameters=dict(solver_parameters or default))
     return lifted
 
 

@@ -39,12 +39,17 @@ class Patch:
 
 def install(patches: Iterable[Patch]) -> None:
     """Install the patches that fit, and guard the features of the others."""
+    unfit = []
     for patch in patches:
         original = _find(patch.target)
         expected = list(inspect.signature(patch.replacement).parameters)[1:]
         if original and list(inspect.signature(original).parameters) == expected:
             _replace(patch.target, patch.replacement)
-        elif patch.feature.entries and all(map(_find, patch.feature.entries)):
+        else:
+            unfit.append(patch)
+    # Guards come last, so that no replacement can act before them.
+    for patch in unfit:
+        if patch.feature.entries and all(map(_find, patch.feature.entries)):
             for entry in patch.feature.entries:
                 _replace(entry, partial(_guard, patch, patch.feature.concerns))
         else:
