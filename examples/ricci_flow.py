@@ -24,15 +24,15 @@ from firedrake import (
     UnitIcosahedralSphereMesh,
     VTKFile,
     assemble,
-    dot,
+    conj,
     dx,
     exp,
     grad,
 )
 from study import InputError, Parser, Table, at_least, run
 
-from finat_glue import DoubleFormSpace
-from finat_glue.curvature import curvature_form, inverse_metric, lift_curvature, volume_density
+from finat_glue import DoubleFormSpace, Metric
+from finat_glue.curvature import curvature_form, lift_curvature
 
 
 def main(arguments: Sequence[str] | None = None) -> Table:
@@ -55,14 +55,15 @@ def main(arguments: Sequence[str] | None = None) -> Table:
     )
     V = DoubleFormSpace(mesh, options.degree + 1, 0, 0, 0)
     degree = 2 * options.degree + 8
-    omega, measure = volume_density(g), dx(degree=degree)
+    metric = Metric(g)
+    omega, measure = metric.volume_density, dx(degree=degree)
     area = assemble(omega * measure)
     mean = Constant(4 * pi / area)
 
     u, v, dt, change = TrialFunction(V), TestFunction(V), Constant(options.dt), Function(V)
     F = curvature_form(g, v, quadrature_degree=degree)
-    a = (u * v + dt * dot(grad(u), inverse_metric(g) * grad(v))) * omega * measure
-    L = dt * mean * v * omega * measure - dt * F
+    a = (metric.inner(u, v) + dt * metric.inner(grad(u), grad(v))) * omega * measure
+    L = dt * mean * conj(v) * omega * measure - dt * F
     step = LinearVariationalSolver(LinearVariationalProblem(a, L, change))
 
     table = Table("Normalised Ricci flow on the sphere", options.output, "flow")

@@ -8,6 +8,7 @@ from finat_glue.release import require_firedrake
 require_firedrake()
 
 from finat_glue import patches
+from finat_glue.calculus.metric import Metric
 from finat_glue.calculus.operators import DoubleFormField
 from finat_glue.elements import families
 from finat_glue.elements.families import double_form_element
@@ -24,6 +25,7 @@ __all__ = [
     "DoubleFormField",
     "DoubleFormSpace",
     "HybridizationPC",
+    "Metric",
     "SimplexMesh",
     "TwoLevelPC",
     "UnitTesseractMesh",

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from copy import copy
 from itertools import product
+from math import factorial
 
 import numpy as np
 import ufl
@@ -15,21 +16,28 @@ from ufl.domain import AbstractDomain, extract_unique_domain
 from fiat_doubleforms import DoubleForm
 from fiat_doubleforms.algebra.double_form import monomial
 from fiat_doubleforms.algebra.existence import require_degrees, require_summands
-from fiat_doubleforms.algebra.multiindex import MultiIndex, increasing
+from fiat_doubleforms.algebra.multiindex import MultiIndex, contractions, increasing
 from fiat_doubleforms.elements.cells import FIAT_MAX_DIMENSION
 from fiat_doubleforms.elements.proxies import Proxy
 from fiat_doubleforms.elements.specification import require_rotation
+from finat_glue.calculus.checks import require_gradient
+from finat_glue.calculus.components import alternating, alternating_entries, on_axes
+from finat_glue.calculus.metric import Metric
 from finat_glue.elements.compounds import axes, transform
+from finat_glue.patches.ufl import protected
 from finat_glue.patches.wrappers import family_of
 
 Components = dict[tuple[MultiIndex, MultiIndex], Expr]
+#: Constant exact forms, each with a scalar factor.
+Terms = list[tuple[DoubleForm, Expr]]
 
 
 class DoubleFormField:
     """A UFL expression read as a (p, q)-form, with the operators of `DoubleForm`.
 
     Each operator returns a new field; `proxy` gives the UFL expression back. Derivatives are taken
-    cell by cell, and on a surface they are covariant.
+    cell by cell, and on a surface they are covariant. Where an operator takes a `metric`, that is a
+    `Metric` or an expression for one, and by default the mesh's own.
 
     Parameters
     ----------
@@ -74,6 +82,24 @@ class DoubleFormField:
         self._coframe = self._frame if isinstance(self._frame, ufl.Identity) else self._frame.T
         self._components = self._read(self._orientation(proxy) * value, proxy)
 
+    @classmethod
+    def from_tensor(
+        cls, tensor: Expr, p: int, q: int, *, mesh: AbstractDomain | None = None
+    ) -> DoubleFormField:
+        """Return the part of a covariant tensor that alternates in its first p and last q axes."""
+        tensor = ufl.as_ufl(tensor)
+        zero = cls(0, 0, 0, mesh=mesh or extract_unique_domain(tensor))
+        p, q = require_degrees(zero.dim, p, q)
+        shape = (zero.mesh.geometric_dimension,) * (p + q)
+        if tensor.ufl_shape != shape:
+            raise ValueError(f"This tensor needs the shape {shape}, not {tensor.ufl_shape}.")
+        return zero._alternated(tensor, p, q)
+
+    def tensor(self) -> Expr:
+        """Return the covariant tensor with p + q axes, for the methods of `Metric`."""
+        in_frame = alternating(lambda *key: self._components[key], self.dim, self.p, self.q)
+        return on_axes(self._frame, in_frame, range(self.p + self.q))
+
     def proxy(self, rotate: str | None = None) -> Expr:
         """Return the UFL expression, with the axes of a function in a `DoubleFormSpace`."""
         proxy = self._proxy(rotate)
@@ -109,20 +135,78 @@ class DoubleFormField:
             ]
         )
 
-    def hodge_star(self, metric: Expr | None = None) -> DoubleFormField:
-        """Return the Hodge star of both factors, in the mesh's metric or in `metric`."""
+    def hodge_star(self, metric: Metric | Expr | None = None) -> DoubleFormField:
+        """Return the Hodge star of both factors."""
         if metric is None:
             return self._map(DoubleForm.hodge_star)
-        g = _on_each_axis(self._coframe, metric)
+        if isinstance(metric, Metric):
+            self._require_mesh(metric)
+        g = _on_each_axis(self._coframe, metric.tensor if isinstance(metric, Metric) else metric)
         return self._transformed(ufl.inv(g), ufl.det(g)).hodge_star()
 
-    def derivative_left(self) -> DoubleFormField:
-        """Return d_L φ."""
-        return self._derivative(lambda i: self._basis((i,), ()))
+    def inner(self, other: DoubleFormField, metric: Metric | Expr | None = None) -> Expr:
+        """Return ⟨φ, ψ⟩, in which the e^I ⊗ e^J of an orthonormal basis are orthonormal.
 
-    def derivative_right(self) -> DoubleFormField:
-        """Return d_R φ."""
-        return self._derivative(lambda i: self._basis((), (i,)))
+        As in UFL, `other` is conjugated.
+        """
+        if not isinstance(other, DoubleFormField):
+            raise TypeError(f"This needs another DoubleFormField, not a {type(other).__name__}.")
+        if (other.mesh, other.p, other.q) != (self.mesh, self.p, self.q):
+            raise ValueError(f"The other field must be a ({self.p},{self.q})-form on this mesh.")
+        raised: DoubleFormField = self
+        if metric is not None:
+            raised = self._transformed(self._inverse(metric), 1)
+        return ufl.inner(raised._matrix(), other._matrix())
+
+    def contraction(self, metric: Metric | Expr | None = None) -> DoubleFormField:
+        """Return the trace over the first slot of each factor, a (p - 1, q - 1)-form."""
+        require_degrees(self.dim, self.p - 1, self.q - 1)
+        inverse = self._inverse(metric)
+        return self._sum(
+            [
+                (s * t * self._basis(first, second), inverse[i, j] * c)
+                for (left, right), c in self._components.items()
+                for i, s, first in contractions(left)
+                for j, t, second in contractions(right)
+            ]
+        )
+
+    def derivative_left(self, metric: Metric | Expr | None = None) -> DoubleFormField:
+        """Return d_L φ = Σ_i dx^i ∧ ∇_i φ, the exterior covariant derivative of the left factor."""
+        require_degrees(self.dim, self.p + 1, self.q)
+        # The symbols are symmetric, so their terms in the left factor would cancel.
+        slopes = self._slopes(self._metric(metric), in_left_factor=False)
+        return self._sum(
+            [
+                (self._basis((i,), ()).double_wedge(form), c)
+                for i, terms in enumerate(slopes)
+                for form, c in terms
+            ]
+        )
+
+    def derivative_right(self, metric: Metric | Expr | None = None) -> DoubleFormField:
+        """Return d_R φ, the exterior covariant derivative of the right factor."""
+        require_degrees(self.dim, self.p, self.q + 1)
+        return self.transpose().derivative_left(metric).transpose()
+
+    def codifferential_left(self, metric: Metric | Expr | None = None) -> DoubleFormField:
+        """Return δ_L φ = -Σ g^ij e_j ⌟ ∇_i φ, the formal adjoint of d_L."""
+        require_degrees(self.dim, self.p - 1, self.q)
+        metric = self._metric(metric)
+        inverse, slopes = self._inverse(metric), self._slopes(metric, in_left_factor=True)
+        return self._sum(
+            [
+                (-sign * self._basis(rest, right), inverse[i, j] * c)
+                for i, terms in enumerate(slopes)
+                for (left, right), c in self._collected(terms).items()
+                for j, sign, rest in contractions(left)
+            ]
+        )
+
+    def codifferential_right(self, metric: Metric | Expr | None = None) -> DoubleFormField:
+        """Return δ_R φ, the formal adjoint of d_R."""
+        require_degrees(self.dim, self.p, self.q - 1)
+        return self.transpose().codifferential_left(metric).transpose()
 
     def trace(self) -> DoubleFormField:
         """Return the tangential part on a facet, for use in ``ds`` and ``dS`` integrals."""
@@ -168,21 +252,52 @@ class DoubleFormField:
     def _map(self, operator: Callable[[DoubleForm], DoubleForm]) -> DoubleFormField:
         return self._sum([(operator(self._basis(*key)), c) for key, c in self._components.items()])
 
-    def _sum(self, terms: Sequence[tuple[DoubleForm, Expr]]) -> DoubleFormField:
-        """Return the sum of constant exact forms times scalar expressions."""
+    def _sum(self, terms: Terms) -> DoubleFormField:
         result: DoubleFormField = copy(self)
         first = terms[0][0]
         result.p, result.q = require_degrees(self.dim, first.p, first.q)
-        keys = product(increasing(self.dim, result.p), increasing(self.dim, result.q))
-        result._components = dict.fromkeys(keys, ufl.zero())
-        for form, scalar in terms:
-            for (_, left, right), c in form.terms.items():
-                result._components[left, right] += float(c) * scalar
+        result._components = self._collected(terms)
         return result
 
-    def _derivative(self, differential: Callable[[int], DoubleForm]) -> DoubleFormField:
+    def _collected(self, terms: Terms) -> Components:
+        first = terms[0][0]
+        keys = product(increasing(self.dim, first.p), increasing(self.dim, first.q))
+        components = dict.fromkeys(keys, ufl.zero())
+        for form, scalar in terms:
+            for (_, left, right), c in form.terms.items():
+                components[left, right] += float(c) * scalar
+        return components
+
+    def _alternated(self, tensor: Expr, p: int, q: int) -> DoubleFormField:
+        in_frame, count = on_axes(self._coframe, tensor, range(p + q)), factorial(p) * factorial(q)
+        return self._sum(
+            [
+                (sign * self._basis(left, right) / count, in_frame[index] if index else in_frame)
+                for index, sign, left, right in alternating_entries(self.dim, p, q)
+            ]
+        )
+
+    def _metric(self, metric: Metric | Expr | None) -> Metric | None:
+        if not isinstance(metric, Metric):
+            return None if metric is None else Metric(metric, self.mesh)
+        self._require_mesh(metric)
+        return metric
+
+    def _require_mesh(self, metric: Metric) -> None:
+        if metric.mesh != self.mesh:
+            raise ValueError("The metric and the field must be on one mesh.")
+
+    def _inverse(self, metric: Metric | Expr | None) -> Expr:
+        """Return the inverse metric in the frame."""
+        if (metric := self._metric(metric)) is None:
+            return ufl.Identity(self.dim)
+        return _on_each_axis(self._coframe, metric.inverse)
+
+    def _slopes(self, metric: Metric | None, *, in_left_factor: bool) -> list[Terms]:
+        """Return ∇_i φ for each vector of the frame."""
         proxy = self._proxy(None)
-        value, terms = self._write(proxy), []
+        value, slopes = self._write(proxy), []
+        require_gradient("This field", value, self.mesh)
         for i in range(self.dim):
             if extract_unique_domain(value) is None:
                 slope = 0 * value
@@ -190,19 +305,35 @@ class DoubleFormField:
                 slope = value.dx(i)
             else:
                 slope = ufl.dot(ufl.grad(value), self._frame[:, i])
-            for key, c in self._read(slope, proxy).items():
-                terms.append((differential(i).double_wedge(self._basis(*key)), c))
-        return self._sum(terms)
+            components = self._read(protected(slope, self.mesh), proxy)
+            slopes.append([(self._basis(*key), c) for key, c in components.items()])
+        if metric is not None:
+            symbols = on_axes(self._coframe, metric.christoffel, range(3))
+            # Each slot in turn changes by ∇_i e^k = -Γ^k_ij e^j.
+            for ((left, right), c), j in product(self._components.items(), range(self.dim)):
+                changes = [
+                    (k, -sign * self._basis((), (j,)).double_wedge(self._basis(left, rest)))
+                    for k, sign, rest in contractions(right)
+                ] + [
+                    (k, -sign * self._basis((j,), ()).double_wedge(self._basis(rest, right)))
+                    for k, sign, rest in contractions(left if in_left_factor else ())
+                ]
+                for i, terms in enumerate(slopes):
+                    terms += [(form, symbols[k, i, j] * c) for k, form in changes if form]
+        return slopes
+
+    def _matrix(self) -> Expr:
+        """Return the components as one expression, with the axes that `transform` takes."""
+        values = np.fromiter(self._components.values(), dtype=object)
+        shape = axes(self.dim, self.p, self.q)
+        return ufl.as_tensor(values.reshape(shape).tolist()) if shape else values[0]
 
     def _transformed(self, matrix: Expr, scale: Expr | int) -> DoubleFormField:
         """Apply a matrix to every slot."""
         # As one tensor, the components are mapped by two short loops, and not by a sum for each.
-        values = np.fromiter(self._components.values(), dtype=object)
-        shape = axes(self.dim, self.p, self.q)
-        components = ufl.as_tensor(values.reshape(shape).tolist()) if shape else values[0]
-        mapped = scale * transform(matrix.T, components, self.p, self.q)
+        mapped = scale * transform(matrix.T, self._matrix(), self.p, self.q)
         result: DoubleFormField = copy(self)
-        entries = (mapped[index] if index else mapped for index in np.ndindex(shape))
+        entries = (mapped[index] if index else mapped for index in np.ndindex(mapped.ufl_shape))
         result._components = dict(zip(self._components, entries, strict=True))
         return result
 

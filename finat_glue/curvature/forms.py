@@ -5,16 +5,10 @@ from firedrake import MeshGeometry
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
+from finat_glue.calculus.checks import on_boundary, polynomial_degree, require_positive
+from finat_glue.calculus.components import pull_back
 from finat_glue.curvature.geometry import Geometry
-from finat_glue.curvature.metric import (
-    integration_degree,
-    mesh_of,
-    on_boundary,
-    polynomial_degree,
-    pull_back,
-    require_positive,
-    require_trace_continuity,
-)
+from finat_glue.curvature.metric import integration_degree, mesh_of, require_trace_continuity
 from finat_glue.elements.compounds import compound
 from finat_glue.integration.faces import Faces
 
@@ -53,8 +47,9 @@ def regge_action(g: Expr, *, quadrature_degree: int | None = None) -> ufl.Form:
     degree = integration_degree(g, mesh, 0, quadrature_degree)
     require_positive(g, mesh, degree)
     geometry, k = Geometry(g, mesh), mesh.topological_dimension - 2
-    densities = geometry.densities(compound(geometry.metric, k) if k else ufl.as_ufl(1))
-    return sum(faces.integral(2 * density, degree) for faces, density in densities)
+    densities = geometry.densities(compound(geometry.chart.metric, k) if k else ufl.as_ufl(1))
+    # The density is real. In complex mode, this conjugates the test function of its derivative.
+    return sum(faces.integral(2 * ufl.conj(density), degree) for faces, density in densities)
 
 
 def boundary_curvature_form(g: Expr, test: Expr, quadrature_degree: int | None) -> ufl.Form:

@@ -11,12 +11,8 @@ from ufl.core.expr import Expr
 
 from fiat_doubleforms import simplex
 from fiat_doubleforms.elements.cells import Array
-from finat_glue.curvature.metric import (
-    check_metric,
-    integration_degree,
-    mesh_of,
-    pull_back,
-)
+from finat_glue.calculus.components import pull_back
+from finat_glue.curvature.metric import check_metric, integration_degree, mesh_of
 from finat_glue.elements.reference_values import cell_vertices
 from finat_glue.elements.spaces import DoubleFormSpace
 from finat_glue.integration.faces import Faces

@@ -1,15 +1,13 @@
 """The classical curvatures, from a metric and its lifted curvature. All are covariant."""
 
-from itertools import product
-
-import numpy as np
 import ufl
 from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
 
 from fiat_doubleforms.algebra.multiindex import increasing
-from finat_glue.curvature.metric import mesh_of, pull_back, tangential_inverse
-from finat_glue.elements.compounds import transform
+from finat_glue.calculus.chart import Chart
+from finat_glue.calculus.components import alternating
+from finat_glue.curvature.metric import mesh_of, tangential_inverse
 
 
 def scalar_curvature(g: Expr, lifted: Expr) -> Expr:
@@ -66,11 +64,8 @@ def _ricci_part(ricci: Expr, g: Expr, lifted: Expr) -> Expr:
 def _four_tensor(form: Expr, g: Expr) -> Expr:
     """Return R_ijkl = form(e_i ∧ e_j; e_l ∧ e_k)."""
     size = g.ufl_shape[0]
-    entries = np.zeros((size,) * 4, dtype=object)
-    for (a, (i, j)), (b, (k, n)) in product(enumerate(increasing(size, 2)), repeat=2):
-        entries[i, j, n, k] = entries[j, i, k, n] = form[a, b]
-        entries[i, j, k, n] = entries[j, i, n, k] = -form[a, b]
-    return ufl.as_tensor(entries.tolist())
+    place = increasing(size, 2).index
+    return alternating(lambda a, b: -form[place(a), place(b)], size, 2, 2)
 
 
 def _trace(tensor: Expr, inverse: Expr) -> Expr:
@@ -87,4 +82,5 @@ def _tangential(g: Expr, lifted: Expr) -> Expr:
     mesh = extract_unique_domain(g) or extract_unique_domain(lifted)
     if mesh is None or mesh.geometric_dimension == mesh.topological_dimension:
         return g
-    return transform(ufl.JacobianInverse(mesh), pull_back(g, mesh), 1, 1)
+    chart = Chart(g, mesh)
+    return chart.to_mesh(chart.metric)

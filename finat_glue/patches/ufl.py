@@ -5,8 +5,10 @@ from typing import Any
 
 import ufl
 from ufl import Form, Integral, Measure
+from ufl.algorithms import extract_type
+from ufl.classes import Label
 from ufl.core.expr import Expr
-from ufl.domain import extract_domains, extract_unique_domain
+from ufl.domain import AbstractDomain, extract_domains, extract_unique_domain
 
 from finat_glue.patches.fiat import PENTATOPES
 from finat_glue.patches.firedrake.groups import GROUPS, disjoint_ids
@@ -15,6 +17,8 @@ from finat_glue.patches.wrappers import elements_in
 
 #: In the metadata of an integral, this protects its derivatives whatever its elements are.
 KEEP_INDICES = "finat_glue_keep_indices"
+#: As a factor, this does the same for an expression. It outlives derivatives, and costs nothing.
+_MARK = ufl.variable(1.0)
 INDEX_PASSES = ("remove_component_tensors", "cancel_jacobian_products")
 
 
@@ -24,12 +28,17 @@ def is_curved(o: Form | Integral | Expr) -> bool:
     return not all(domain.is_piecewise_linear_simplex_domain() for domain in domains)
 
 
+def protected(expression: Expr, mesh: AbstractDomain) -> Expr:
+    """Return the same value, with derivatives that are right on curved cells for any element."""
+    return expression if mesh.is_piecewise_linear_simplex_domain() else _MARK * expression
+
+
 def _is_protected(integrals: Iterable[Integral]) -> bool:
     return any(KEEP_INDICES in each.metadata() and is_curved(each) for each in integrals)
 
 
 def _is_curved_double_form(o: Form | Expr) -> bool:
-    return is_curved(o) and bool(elements_in(o))
+    return is_curved(o) and (bool(elements_in(o)) or _MARK.label() in extract_type(o, Label))
 
 
 CURVED_DERIVATIVES = Feature(

@@ -15,12 +15,12 @@ from firedrake.adjoint import (
 from sample_meshes import box, curved, random_function
 
 from finat_glue import DoubleFormSpace
+from finat_glue.calculus import checks
 from finat_glue.curvature import (
     curvature_form,
     forms,
     incompatibility_form,
     lift_curvature,
-    metric,
     regge_action,
     ricci_curvature,
     scalar_curvature,
@@ -106,16 +106,16 @@ def test_the_lifting_passes_a_taylor_test(tape):
 
 def test_the_forms_compile_in_complex_mode(monkeypatch):
     mesh = box(2)
-    V, g, checks = DoubleFormSpace(mesh, 1, 0, 0, 0), bumpy_metric(mesh), []
-    monkeypatch.setattr(metric, "assemble", lambda form: checks.append(form) or fd.assemble(form))
+    V, g, checked = DoubleFormSpace(mesh, 1, 0, 0, 0), bumpy_metric(mesh), []
+    monkeypatch.setattr(checks, "assemble", lambda form: checked.append(form) or fd.assemble(form))
     v = fd.TestFunction(V)
     for form in (
         fd.derivative(curvature_form(g, v), g),
         forms.boundary_curvature_form(g, v, None),
         incompatibility_form(fd.TrialFunction(g.function_space()), v),
-        regge_action(g),
+        fd.derivative(regge_action(g), g),
         mass_form(g, V, 2),
-        *checks[:2],
+        *checked[:2],
     ):
         (kernel,) = tsfc.compile_form(form, parameters={"scalar_type": np.dtype(complex)})
         assert kernel.ast.default_entrypoint.args[0].dtype.is_complex()
