@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 from finat_glue.calculus.components import pull_back, symmetric
 from finat_glue.elements.compounds import compound
 from finat_glue.elements.reference_values import cell_vertices
-from finat_glue.integration.faces import Faces
+from finat_glue.integration.faces import Faces, over_faces
 
 #: UFL's estimates for functions such as exp and for quotients are far too high.
 MAX_ESTIMATED_DEGREE = 4
@@ -52,12 +52,11 @@ def require_positive(g: Expr, mesh: MeshGeometry, degree: int, boundary_only: bo
     # Kernels are compiled with fast math, where only arithmetic is sure to pass a NaN on.
     faults = ufl.as_vector([ufl.conditional(good, 0, 1), ufl.tr(metric)])
     test = TestFunction(VectorFunctionSpace(mesh, "DG", 0, dim=2))
-    form = 0
-    for faces in (Faces(mesh, d) for d in range(dim - 2, dim + 1 - boundary_only)):
-        density = ufl.inner(faults, test)
-        form += faces.integral(on_boundary(faces, density) if boundary_only else density, degree)
+    density, dims = ufl.inner(faults, test), tuple(range(dim - 2, dim + 1 - boundary_only))
+    if boundary_only:
+        density = on_boundary([Faces(mesh, d) for d in dims], density)
     with stop_annotating():
-        sums = assemble(form)
+        sums = assemble(over_faces(density, mesh, dims, degree))
     by_cell = sums.dat.data_ro[sums.function_space().cell_node_map().values[:, 0]]
     bad = np.flatnonzero((by_cell[:, 0] != 0) | ~np.isfinite(by_cell[:, 1]))
     if count := mesh.comm.allreduce(len(bad)):
@@ -70,9 +69,9 @@ def require_positive(g: Expr, mesh: MeshGeometry, degree: int, boundary_only: bo
         )
 
 
-def on_boundary(faces: Faces, density: Expr) -> Expr:
+def on_boundary(faces: list[Faces], density: Expr) -> Expr:
     """Return `density` on boundary faces and zero on the others, where it need not be defined."""
-    flag = ufl.real(faces.coefficient(faces.on_boundary))
+    flag = ufl.real(sum(each.coefficient(each.on_boundary) for each in faces))
     return ufl.conditional(ufl.gt(flag, 0.5), density, 0)
 
 

@@ -153,10 +153,10 @@ class DoubleFormField:
             raise TypeError(f"This needs another DoubleFormField, not a {type(other).__name__}.")
         if (other.mesh, other.p, other.q) != (self.mesh, self.p, self.q):
             raise ValueError(f"The other field must be a ({self.p},{self.q})-form on this mesh.")
-        raised: DoubleFormField = self
+        raised = self._matrix()
         if metric is not None:
-            raised = self._transformed(self._inverse(metric), 1)
-        return ufl.inner(raised._matrix(), other._matrix())
+            raised = transform(self._inverse(metric), raised, self.p, self.q)
+        return ufl.inner(raised, other._matrix())
 
     def contraction(self, metric: Metric | Expr | None = None) -> DoubleFormField:
         """Return the trace over the first slot of each factor, a (p - 1, q - 1)-form."""

@@ -58,7 +58,7 @@ def boundary_curvature_form(g: Expr, test: Expr, quadrature_degree: int | None) 
     degree = integration_degree(g, mesh, polynomial_degree(test), quadrature_degree)
     require_positive(g, mesh, degree, boundary_only=True)
     return sum(
-        faces.integral(on_boundary(faces, density), degree)
+        faces.integral(on_boundary([faces], density), degree)
         for faces, density in _tested(g, test, mesh)
         if faces.dim < mesh.topological_dimension
     )

@@ -42,10 +42,7 @@ class Faces:
 
     def integral(self, density: Expr, degree: int) -> ufl.Form:
         """Integrate over each face of each cell, in the coordinates along its `tangents`."""
-        # With a degree given, TSFC does not warn about its own estimate.
-        rule = _rule(self._cell_dim, self.dim, degree)
-        measure = ufl.dx(self.mesh, scheme=rule, degree=degree, metadata={KEEP_INDICES: True})
-        return density / abs(ufl.JacobianDeterminant(self.mesh)) * measure
+        return over_faces(density, self.mesh, (self.dim,), degree)
 
     @cached_property
     def tangents(self) -> list[Expr]:
@@ -110,6 +107,14 @@ class Faces:
         ]
 
 
+def over_faces(density: Expr, mesh: MeshGeometry, dims: tuple[int, ...], degree: int) -> ufl.Form:
+    """Return the sum of `Faces.integral` for several dimensions, with the code of only one."""
+    # With a degree given, TSFC does not warn about its own estimate.
+    rule = _rule(mesh.topological_dimension, dims, degree)
+    measure = ufl.dx(mesh, scheme=rule, degree=degree, metadata={KEEP_INDICES: True})
+    return density / abs(ufl.JacobianDeterminant(mesh)) * measure
+
+
 class FaceRule(QuadratureRule):
     """A rule for cell integrals whose points lie on faces."""
 
@@ -118,9 +123,10 @@ class FaceRule(QuadratureRule):
 
 
 @cache
-def _rule(cell_dim: int, dim: int, degree: int) -> QuadratureRule:
+def _rule(cell_dim: int, dims: tuple[int, ...], degree: int) -> QuadratureRule:
     cell = simplex(cell_dim)
-    rules = [face_quadrature(cell_dim, face, degree) for face in cell.get_topology()[dim].values()]
+    faces = [face for dim in dims for face in cell.get_topology()[dim].values()]
+    rules = [face_quadrature(cell_dim, face, degree) for face in faces]
     points, weights = (np.concatenate([rule[i] for rule in rules]) for i in (0, 1))
     rule = FaceRule(PointSet(points), weights, ref_el=cell)
     rule.ufl_signature = f"{hash(rule):x}"
