@@ -7,11 +7,13 @@ import pytest
 from sample_meshes import box, curved, moebius_strip, moved, random_function, sphere
 
 from finat_glue import DoubleFormField, DoubleFormSpace, Metric, UnitTesseractMesh, ds_cell
+from finat_glue.curvature import curvature_form
 
 
-def rough_metric(mesh, degree=1):
+def rough_metric(mesh):
     """Return a Regge function with no symmetry, whose normal parts jump."""
-    V = DoubleFormSpace(mesh, degree, 1, 1, 0)
+    # With the variant of the curvature's tests, to share their kernels.
+    V = DoubleFormSpace(mesh, 1, 1, 1, 0, variant="integral(6)")
     g = fd.Function(V).interpolate(fd.Identity(mesh.geometric_dimension))
     g.dat.data[:] *= np.random.default_rng(mesh.comm.rank).uniform(0.97, 1.03, len(g.dat.data))
     return g
@@ -64,10 +66,26 @@ def test_stokes_theorem_on_several_ranks():
 
 
 def test_the_measure_of_a_facet_is_single_valued_and_its_normal_is_not():
-    m = Metric(rough_metric(box(2)))
+    m = Metric(rough_metric(curved(2)))
     density, normal = m.facet_density, m.facet_normal
-    assert abs(fd.assemble(fd.jump(density) ** 2 * fd.dS(degree=4))) < 1e-24
-    assert abs(fd.assemble(fd.dot(fd.avg(normal), fd.avg(normal)) * fd.dS(degree=4))) > 1e-6
+    switch = fd.Constant(0)
+    jumps = (fd.jump(density) ** 2 + switch * fd.avg(normal) ** 2) * fd.dS(degree=4)
+    assert abs(fd.assemble(jumps)) < 1e-24
+    switch.assign(1)
+    assert abs(fd.assemble(jumps)) > 1e-6
+
+
+def test_the_curvature_form_away_from_the_vertices():
+    mesh = box(2)
+    g, V = rough_metric(mesh), DoubleFormSpace(mesh, 2, 0, 0, 0)
+    m, v = Metric(g), random_function(V)
+    vertices = [node for (node,) in V.finat_element.entity_dofs()[0].values()]
+    v.dat.data[V.cell_node_map().values[:, vertices]] = 0
+    gauss = m.riemann[0, 1, 1, 0] / m.volume_density
+    geodesic = m.trace(m.second_fundamental_form) * m.facet_density
+    found = fd.assemble(gauss * v * fd.dx(degree=18) + geodesic * v * ds_cell(degree=18))
+    functional = fd.assemble(curvature_form(g, fd.TestFunction(V)))
+    assert found == pytest.approx(functional.dat.data @ v.dat.data, rel=1e-10)
 
 
 @pytest.mark.parametrize("kind", ["ours", "Firedrake's", "expression"])
@@ -97,6 +115,13 @@ def test_a_flat_metric_on_curved_cells(kind):
     ]
     *errors, size = by_cell(mesh, [abs(e) for e in (*errors, turning)], fd.ds(degree=1))
     assert abs(np.array(errors)).max() < 1e-11 < 0.1 < abs(size).max()
+
+
+def test_double_forms_protect_firedrakes_element_on_curved_cells():
+    mesh = curved(2)
+    identity = fd.Function(fd.FunctionSpace(mesh, "Regge", 2)).interpolate(fd.Identity(2))
+    inc = DoubleFormField(identity, 1, 1).derivative_left().derivative_right().proxy()
+    assert abs(fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(inc).dat.data).max() < 1e-11
 
 
 def test_a_curved_surface_in_its_own_metric_and_in_a_conformal_one():

@@ -18,8 +18,10 @@ from finat_glue import DoubleFormSpace
 from finat_glue.calculus import checks
 from finat_glue.curvature import (
     curvature_form,
+    edge_lengths,
     forms,
     incompatibility_form,
+    lengths,
     lift_curvature,
     regge_action,
     ricci_curvature,
@@ -106,16 +108,25 @@ def test_the_lifting_passes_a_taylor_test(tape):
 
 def test_the_forms_compile_in_complex_mode(monkeypatch):
     mesh = box(2)
-    V, g, checked = DoubleFormSpace(mesh, 1, 0, 0, 0), bumpy_metric(mesh), []
-    monkeypatch.setattr(checks, "assemble", lambda form: checked.append(form) or fd.assemble(form))
-    v = fd.TestFunction(V)
+    V, g, assembled = DoubleFormSpace(mesh, 1, 0, 0, 0), bumpy_metric(mesh), []
+    for module in (checks, lengths):
+        monkeypatch.setattr(module, "assemble", lambda F: assembled.append(F) or fd.assemble(F))
+    v, lowest = fd.TestFunction(V), fd.Function(DoubleFormSpace(mesh, 0, 1, 1, 0))
+    edge_lengths(lowest.interpolate(fd.Identity(2)))
+    gradient, u = (
+        fd.derivative(regge_action(lowest), lowest),
+        fd.TrialFunction(lowest.ufl_function_space()),
+    )
     for form in (
         fd.derivative(curvature_form(g, v), g),
         forms.boundary_curvature_form(g, v, None),
         incompatibility_form(fd.TrialFunction(g.function_space()), v),
-        fd.derivative(regge_action(g), g),
+        gradient,
+        fd.replace(fd.derivative(gradient, lowest, u), {u: fd.conj(u)}),
         mass_form(g, V, 2),
-        *checked[:2],
+        # A check, the lengths, and the check on the boundary.
+        *assembled[:2],
+        assembled[-1],
     ):
         (kernel,) = tsfc.compile_form(form, parameters={"scalar_type": np.dtype(complex)})
         assert kernel.ast.default_entrypoint.args[0].dtype.is_complex()

@@ -65,8 +65,10 @@ def reference_metric(dim, case):
 def invariants(g, lifted):
     """Return the squared norm and the integral of the trace."""
     mixed = inverse_metric(g) * lifted if lifted.ufl_shape else fd.as_matrix([[lifted]])
-    measure = fd.dx(degree=12)
-    return [fd.assemble(fd.tr(m) * volume_density(g) * measure) for m in (mixed * mixed, mixed)]
+    traces = fd.as_vector([fd.tr(mixed * mixed), fd.tr(mixed)]) * volume_density(g)
+    # One kernel gives both.
+    test = fd.TestFunction(fd.VectorFunctionSpace(g.function_space().mesh(), "DG", 0, dim=2))
+    return fd.assemble(fd.inner(traces, test) * fd.dx(degree=12)).dat.data.sum(axis=0)
 
 
 @pytest.mark.parametrize("name", ["edge_lengths", "broken_1", "smooth"])
@@ -148,10 +150,10 @@ def test_errors_on_coarse_meshes(dim, row):
 
 def without_boxes(removed):
     grid = box(2, 3)
-    corners = at_vertices(grid.coordinates, grid)
+    corners = at_vertices(grid.coordinates, grid).real
     kept = [tuple((3 * c.mean(axis=0)).astype(int)) not in removed for c in corners]
     used, cells = np.unique(grid.coordinates.cell_node_map().values[kept], return_inverse=True)
-    return from_cells(grid.coordinates.dat.data_ro[used], cells.reshape(-1, 3))
+    return from_cells(grid.coordinates.dat.data_ro[used].real, cells.reshape(-1, 3))
 
 
 SURFACES = {
