@@ -1,6 +1,7 @@
 """ci/with-firedrake, as far as it can be run without a build of its own."""
 
 import os
+import shutil
 import signal
 import subprocess
 import venv
@@ -23,13 +24,32 @@ def test_usage():
     assert "usage" in run(LAUNCHER, status=2).stderr
 
 
-def test_unsupported_system_points_to_firedrakes_instructions(bare, tmp_path):
+def test_a_system_without_apt_gets_firedrakes_instructions(bare, tmp_path):
     (tmp_path / "os-release").write_text("ID=fedora\nVERSION_ID=44\n")
-    result = run(
-        LAUNCHER, "true", status=1, WITH_FIREDRAKE_OS_RELEASE=tmp_path / "os-release", **bare
-    )
-    assert "not on fedora 44" in result.stderr
-    assert "firedrakeproject.org/install" in result.stderr
+    tools = tmp_path / "bare" / "bin"
+    for name in ("bash", "dirname", "readlink", "cksum", "cut"):
+        (tools / name).symlink_to(shutil.which(name))
+    variables = bare | {"PATH": tools, "WITH_FIREDRAKE_OS_RELEASE": tmp_path / "os-release"}
+    result = run(LAUNCHER, "true", status=1, **variables)
+    for words in ("not on fedora 44", "firedrakeproject.org/install", "container", "pip install"):
+        assert words in result.stderr
+    assert not (tmp_path / "cache").exists()
+
+
+def test_another_system_with_apt_is_tried_in_a_folder_for_its_scalars(bare, tmp_path):
+    """A stamped environment that is not there stops the build at its first use."""
+    (tmp_path / "os-release").write_text("ID=ubuntu\nVERSION_ID=26.04\n")
+    done = tmp_path / "cache-complex" / "done"
+    done.mkdir(parents=True)
+    (done / "create_environment").touch()
+    tools = tmp_path / "bare" / "bin"
+    for name in ("apt-get", "dpkg-query"):
+        (tools / name).write_text("#!/bin/sh\nprintf installed\n")
+        (tools / name).chmod(0o755)
+    variables = bare | {"WITH_FIREDRAKE_OS_RELEASE": tmp_path / "os-release"}
+    result = run(LAUNCHER, "--complex", "true", status=1, **variables)
+    for words in ("Trying on ubuntu 26.04", "complex PETSc", "Fetching PETSc", str(done.parent)):
+        assert words in result.stderr
     assert not (tmp_path / "cache").exists()
 
 
