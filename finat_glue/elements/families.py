@@ -71,6 +71,14 @@ class Family:
             return f"({self.proxy.p},{self.proxy.q}) compound Piola"
         return self.proxy.mapping
 
+    def alias_in(self, dim: int) -> str:
+        """Name the same forms in another dimension. In a lower one they are the traces."""
+        p, q = self.proxy.p, self.proxy.q
+        kept = tuple(m for m in self.summands if max(p, q) <= dim and m in summands(dim, p, q))
+        if not kept:
+            raise ValueError(f"The forms of {self.name} vanish in dimension {dim}.")
+        return Family(Proxy(dim, p, q), kept).alias
+
     def resolve(self, _: str, dim: int, degree: int, form_degree: None) -> tuple[str, int]:
         """Turn the alias into the name; the arguments are those of finat.ufl's aliases."""
         p, q, rotate = self.proxy.p, self.proxy.q, self.proxy.rotate

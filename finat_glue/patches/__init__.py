@@ -7,6 +7,7 @@ the original. If the original has changed, only the feature that needs it is ref
 from finat_glue.patches import fiat, finat, gem, tsfc, ufl
 from finat_glue.patches.firedrake import (
     checkpoints,
+    constants,
     groups,
     multigrid,
     pentatope_files,
@@ -20,6 +21,7 @@ from finat_glue.patches.installation import install
 _LIBRARIES = fiat, finat, gem, tsfc, ufl
 _FIREDRAKE = (
     checkpoints,
+    constants,
     groups,
     preconditioners,
     multigrid,

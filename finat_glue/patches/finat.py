@@ -34,6 +34,11 @@ SURFACE_MOMENTS = Feature(
         and any(mesh.geometric_dimension > 2 for mesh in space.ufl_domains())
     ),
 )
+RECONSTRUCTION = Feature(
+    "double-form spaces rebuilt on another mesh",
+    ("firedrake.functionspaceimpl:WithGeometryBase.reconstruct",),
+    lambda space: bool(elements_in(space)),
+)
 
 
 def _is_cellwise_constant(
@@ -82,6 +87,22 @@ def _description(
     )
 
 
+def _reconstruct(
+    original: Callable[..., FiniteElement],
+    self: FiniteElement,
+    family: str | None = None,
+    cell: Any = None,
+    degree: int | None = None,
+    quad_scheme: Any = None,
+    variant: str | None = None,
+) -> FiniteElement:
+    """Our names fix the dimension, so another cell needs another family."""
+    ours = FAMILIES.get(self.family()) if family is None else None
+    if ours and cell is not None and ufl.as_cell(cell).topological_dimension != ours.proxy.dim:
+        family = ours.alias_in(ufl.as_cell(cell).topological_dimension)
+    return original(self, family, cell, degree, quad_scheme, variant)
+
+
 def _convert(original: Callable[..., tuple], element: FiniteElementBase, **kwargs: Any) -> tuple:
     """FIAT's own elements fail on a pentatope, and not all of them at once."""
     if type(element) is not FiniteElement or element.cell != ufl.pentatope:
@@ -121,6 +142,7 @@ PATCHES = [
     # Forms use the first, and interpolation the second.
     Patch(f"{_BASE}._ufl_signature_data_", _with_fingerprints, KERNEL_CACHES),
     Patch(f"{_BASE}._ufl_hash_data_", _with_fingerprints, KERNEL_CACHES),
+    Patch("finat.ufl:FiniteElement.reconstruct", _reconstruct, RECONSTRUCTION),
     Patch("finat.ufl.finiteelement:canonical_element_description", _description, PENTATOPES),
     Patch("finat.element_factory:convert", _convert, PENTATOPES),
     Patch("finat.quadrature:fiat_scheme", _quadrature, PENTATOPES),

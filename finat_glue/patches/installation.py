@@ -29,7 +29,10 @@ class Feature:
 
 @dataclass(frozen=True)
 class Patch:
-    """A function, method or property, as "module:name", and what takes its place."""
+    """A function, method or property, as "module:name", and what takes its place.
+
+    Of a property that can be set, the setter is replaced.
+    """
 
     target: str
     #: Takes the original, and then the original's parameters under the same names.
@@ -42,8 +45,7 @@ def install(patches: Iterable[Patch]) -> None:
     unfit = []
     for patch in patches:
         original = _find(patch.target)
-        expected = list(inspect.signature(patch.replacement).parameters)[1:]
-        if original and list(inspect.signature(original).parameters) == expected:
+        if original and _fits(patch.replacement, original):
             _replace(patch.target, patch.replacement)
         else:
             unfit.append(patch)
@@ -81,6 +83,13 @@ def _guard(
     )
 
 
+def _fits(replacement: Callable[..., Any], original: Callable[..., Any]) -> bool:
+    _, *expected = inspect.signature(replacement).parameters
+    found = list(inspect.signature(original).parameters)
+    # The tape's decorators take options that no signature shows.
+    return found == [name for name in expected if name != "taping"]
+
+
 def _owner(target: str) -> tuple[Any, str]:
     module, path = target.split(":")
     owner, _, name = path.rpartition(".")
@@ -92,7 +101,7 @@ def _find(target: str) -> Callable[..., Any] | None:
         attribute = inspect.getattr_static(*_owner(target))
     except (ImportError, AttributeError):
         return None
-    function = attribute.fget if isinstance(attribute, property) else attribute
+    function = attribute.fset or attribute.fget if isinstance(attribute, property) else attribute
     return function if callable(function) else None
 
 
@@ -105,5 +114,8 @@ def _replace(target: str, replacement: Callable[..., Any]) -> None:
     def patched(*args: Any, **kwargs: Any) -> Any:
         return replacement(original, *args, **kwargs)
 
-    is_descriptor = isinstance(attribute, property | staticmethod)
-    setattr(owner, name, type(attribute)(patched) if is_descriptor else patched)
+    if isinstance(attribute, property) and attribute.fset:
+        setattr(owner, name, attribute.setter(patched))
+    else:
+        is_descriptor = isinstance(attribute, property | staticmethod)
+        setattr(owner, name, type(attribute)(patched) if is_descriptor else patched)

@@ -6,7 +6,10 @@ import firedrake
 
 from finat_glue.elements.checkpoints import restore_from_nodal_values
 from finat_glue.patches.installation import Feature, Patch
+from finat_glue.patches.ufl import is_curved
 from finat_glue.patches.wrappers import elements_in, family_of
+
+MAX_CORRECTIONS, ROUND_OFF = 30, 1e-12
 
 CHECKPOINTS = Feature(
     "checkpoints of double forms",
@@ -29,6 +32,28 @@ def _checkpoint_copy(
         restore_from_nodal_values(f, _f)
     else:
         original(self, f, _f, method)
+        if elements_in(_f) and is_curved(_f):
+            _make_reversible(lambda target, source: original(self, target, source, method), f, _f)
+
+
+def _make_reversible(
+    copy: Callable[[firedrake.Function, firedrake.Function], None],
+    stored: firedrake.Function,
+    field: firedrake.Function,
+) -> None:
+    """Correct `stored` until it projects back to `field`, as it will when it is loaded."""
+    loss, correction = (firedrake.Function(each.function_space()) for each in (field, stored))
+    for _ in range(MAX_CORRECTIONS):
+        copy(loss, stored)
+        loss.assign(field - loss)
+        if firedrake.norm(loss).real <= ROUND_OFF * firedrake.norm(field).real:
+            return
+        copy(correction, loss)
+        stored += correction
+    raise ValueError(
+        "The cells are too curved for a checkpoint of an enriched element. Save its interpolant "
+        "in a DoubleFormSpace."
+    )
 
 
 def _is_stored_by_values(field: firedrake.Function) -> bool:

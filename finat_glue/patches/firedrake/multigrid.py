@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+import ufl
 from finat.finiteelementbase import FiniteElementBase as FinatElement
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mg import kernels
 
 from finat_glue.patches.installation import Feature, Patch
 from finat_glue.patches.wrappers import elements_in, holds_double_forms
@@ -23,17 +26,48 @@ def _transfer_kernel_key(original: Callable[..., tuple], element: FinatElement) 
     return original(element) + ((element,) if holds_double_forms(element) else ())
 
 
+def _node_map_key(
+    original: Callable[..., tuple], Vc: Any, Vf: Any, needs_coarse_entity_dofs: bool = True
+) -> tuple:
+    """So it does its maps, but DG reorders the unknowns of a turned cell, and we do not."""
+    ours = tuple(bool(elements_in(V)) for V in (Vc, Vf))
+    return original(Vc, Vf, needs_coarse_entity_dofs) + (ours if any(ours) else ())
+
+
 def _transfer_kernel_arguments(
     original: Callable[..., str], kernel: Any, element: FinatElement, *args: str
 ) -> str:
-    """Multigrid passes no point at degree 0, but the pullback on a curved cell needs one."""
+    """Multigrid passes no point at degree 0, but the pullback on a curved cell needs one.
+
+    It also steps through the cells' orientations, which are integers, as if they were scalars.
+    """
     listed = original(kernel, element, *args)
-    if holds_double_forms(element) and element.degree == 0 and kernel.tabulations:
-        return f"{listed}, {args[-1]}"
-    return listed
+    if not holds_double_forms(element):
+        return listed
+    listed = listed.replace("co+cell", "(const int32_t *)co+cell")
+    return f"{listed}, {args[-1]}" if element.degree == 0 and kernel.tabulations else listed
+
+
+def _injection_kernel(original: Callable[..., tuple], Vf: Any, Vc: Any) -> tuple:
+    """Where all unknowns lie inside the cells, multigrid averages them as if they were DG's."""
+    if not elements_in(Vf):
+        return original(Vf, Vc)
+    return kernels.prolong_kernel(ufl.Coefficient(Vf), Vc), False
+
+
+def _samples(original: Callable[..., WithGeometry], self: WithGeometry) -> WithGeometry:
+    """Two cells share their samples on a facet, which is right only if they share the trace."""
+    space, mesh = original(self), self.mesh()
+    is_broken = "BrokenElement" in repr(self.ufl_element())
+    if elements_in(self) and (is_broken or mesh.geometric_dimension > mesh.topological_dimension):
+        return space.broken_space()
+    return space
 
 
 PATCHES = [
+    Patch("firedrake.functionspaceimpl:WithGeometryBase.quadrature_space", _samples, MULTIGRID),
+    Patch("firedrake.mg.kernels:inject_kernel", _injection_kernel, MULTIGRID),
     Patch("firedrake.mg.kernels:_make_element_key", _transfer_kernel_key, MULTIGRID),
+    Patch("firedrake.mg.utils:_cache_key", _node_map_key, MULTIGRID),
     Patch("firedrake.mg.kernels:_make_kernel_args", _transfer_kernel_arguments, MULTIGRID),
 ]

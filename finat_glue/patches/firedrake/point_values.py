@@ -1,7 +1,6 @@
 """The parts of Firedrake that take unknowns for point values, or miss a cell's orientation."""
 
 from collections.abc import Callable
-from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ from firedrake import Function, FunctionSpace, PETSc, TrialFunction, assemble, i
 from firedrake.embedding import get_embedding_dg_element
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import VertexOnlyMeshTopology
-from pyadjoint import OverloadedType, annotate_tape
 from ufl.domain import extract_unique_domain
 
 from finat_glue.patches.installation import Feature, Patch
@@ -21,10 +19,6 @@ def _is_ours(thing: object) -> bool:
     return bool(elements_in(thing))
 
 
-def _is_our_space(thing: object) -> bool:
-    return isinstance(thing, WithGeometry) and _is_ours(thing)
-
-
 def _is_on_a_surface(thing: object) -> bool:
     if not isinstance(thing, Function) or not _is_ours(thing):
         return False
@@ -33,17 +27,17 @@ def _is_on_a_surface(thing: object) -> bool:
     )
 
 
-BOUNDARY_DATA = Feature(
-    "Dirichlet conditions on double forms", ("firedrake.bcs:BCBase.__init__",), _is_our_space
-)
 PROJECTION = Feature(
     "projection of double forms between meshes",
     ("firedrake.projection:SupermeshProjector.__init__",),
     lambda field: isinstance(field, Function) and _is_ours(field),
 )
 PLOTS = Feature(
-    "plots of double forms", ("firedrake.pyplot.mpl:FunctionPlotter.__call__",), _is_ours
+    "plots of double forms",
+    tuple(f"firedrake.pyplot.mpl:{name}" for name in ("FunctionPlotter.__call__", "_bezier_plot")),
+    _is_ours,
 )
+LIMITER = Feature("limiters for double forms", ("firedrake:VertexBasedLimiter.__init__",), _is_ours)
 SURFACE_POINTS = Feature(
     "interpolation of double forms on surfaces",
     ("firedrake.interpolation:Interpolate.__init__",),
@@ -59,30 +53,6 @@ def _nodal(space: WithGeometry) -> WithGeometry:
     """Return the discontinuous Lagrange space that holds `space` on straight cells."""
     element = get_embedding_dg_element(space.ufl_element(), space.value_shape)
     return FunctionSpace(space.mesh(), element)
-
-
-def _as_field(value: Any, space: WithGeometry) -> Any:
-    """Firedrake gives a plain number to every unknown, and not to every component of the value."""
-    if not isinstance(value, Number) or value == 0 or not _is_ours(space):
-        return value
-    if space.finat_element.has_pointwise_dual_basis and space.ufl_element().pullback.is_identity:
-        return value
-    if isinstance(value, OverloadedType) and annotate_tape():
-        raise ValueError(
-            "In this space a number on the tape cannot be boundary data. Use a Function."
-        )
-    shape = space.value_shape
-    return ufl.as_tensor(np.full(shape, value).tolist()) if shape else ufl.as_ufl(value)
-
-
-def _new_condition(
-    original: Callable[..., None], self: Any, V: WithGeometry, g: Any, sub_domain: Any
-) -> None:
-    original(self, V, _as_field(g, V), sub_domain)
-
-
-def _new_value(original: Callable[..., None], self: Any, val: Any) -> None:
-    original(self, _as_field(val, self.function_space()))
 
 
 def _mixed_mass(
@@ -126,6 +96,26 @@ def _plotted_values(
     return original(self, function)
 
 
+def _curve_points(original: Callable[..., np.ndarray], function: Function) -> np.ndarray:
+    """On an interval the plot takes the unknowns for values."""
+    if _is_ours(function):
+        function = Function(_nodal(function.function_space())).interpolate(function)
+    return original(function)
+
+
+def _limit(original: Callable[..., None], self: Any, field: Function) -> None:
+    """The limiter takes the unknowns for the values at the vertices."""
+    if not _is_ours(field):
+        original(self, field)
+        return
+    space = field.function_space()
+    if space.value_shape or space.ufl_element().degree() != 1 or not space.finat_element.is_dg():
+        raise ValueError("VertexBasedLimiter needs a discontinuous scalar field of degree 1.")
+    values = Function(FunctionSpace(space.mesh(), "DG", 1, variant="equispaced"))
+    original(self, values.interpolate(field))
+    field.interpolate(values)
+
+
 def _interpolation_loops(
     original: Callable[..., tuple],
     expr: Any,
@@ -152,10 +142,10 @@ def _interpolation_loops(
 
 
 PATCHES = [
-    Patch("firedrake:DirichletBC.__init__", _new_condition, BOUNDARY_DATA),
-    Patch("firedrake:DirichletBC.set_value", _new_value, BOUNDARY_DATA),
     Patch("firedrake.supermeshing:assemble_mixed_mass_matrix", _mixed_mass, PROJECTION),
     Patch("firedrake.pyplot.mpl:FunctionPlotter.__call__", _plotted_values, PLOTS),
+    Patch("firedrake.pyplot.mpl:_bezier_calculate_points", _curve_points, PLOTS),
+    Patch("firedrake:VertexBasedLimiter.apply_limiter", _limit, LIMITER),
     Patch(
         "firedrake.interpolation:_build_interpolation_callables",
         _interpolation_loops,

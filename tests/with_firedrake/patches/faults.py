@@ -6,6 +6,7 @@ feature once its guard is taken away.
 """
 
 import inspect
+import operator
 import sys
 import tempfile
 from pkgutil import resolve_name
@@ -14,8 +15,8 @@ import faults_4d
 import firedrake as fd
 import numpy as np
 import pytest
+from firedrake import pyplot
 from firedrake.preconditioners import hiptmair
-from firedrake.pyplot import tripcolor
 from matplotlib.figure import Figure
 from reference import DATA
 
@@ -132,6 +133,21 @@ def transfer_of_two_spaces_with_one_layout():
         assert_prolongs(meshes, family)
 
 
+@needs("firedrake.functionspaceimpl:WithGeometryBase.quadrature_space")
+def transfer_of_a_broken_field():
+    element = fd.BrokenElement(fd.FiniteElement("DoubleForm(1,1,0)", "triangle", 0))
+    assert_prolongs(fd.MeshHierarchy(fd.UnitSquareMesh(2, 2), 1), element, None)
+
+
+@needs("firedrake.mg.utils:_cache_key")
+def transfer_after_one_of_dg():
+    meshes = fd.MeshHierarchy(fd.UnitSquareMesh(2, 2), 1)
+    for family in ("DG", "DoubleForm(2,2,0)"):
+        coarse, fine = (field(mesh, family, 1) for mesh in meshes)
+        x, y = map(fd.SpatialCoordinate, meshes)
+        assert fd.norm(fd.prolong(coarse.interpolate(x[0]), fine) - y[0]) < 1e-13
+
+
 @needs("firedrake.mg.kernels:_make_kernel_args")
 def transfer_at_degree_zero_on_curved_cells():
     flat = fd.MeshHierarchy(fd.UnitSquareMesh(1, 1), 1)
@@ -158,18 +174,89 @@ def assert_is_one_on_the_boundary(bc):
     assert fd.assemble((f - 1) ** 2 * fd.ds) < 1e-24
 
 
-@needs("firedrake:DirichletBC.__init__")
+@needs("firedrake:DirichletBC.function_arg")
 def a_number_as_boundary_data():
     V = fd.FunctionSpace(fd.UnitSquareMesh(1, 1), "DoubleForm(0,0,0)", 3)
-    assert_is_one_on_the_boundary(fd.DirichletBC(V, 1.0, "on_boundary"))
+    first, second, third = (fd.DirichletBC(V, value, "on_boundary") for value in (1.0, 0, 0))
+    second.set_value(1)
+    third.function_arg = 1.0
+    for bc in (first, second, third):
+        assert_is_one_on_the_boundary(bc)
 
 
-@needs("firedrake:DirichletBC.set_value")
-def a_number_as_new_boundary_data():
-    V = fd.FunctionSpace(fd.UnitSquareMesh(1, 1), "DoubleForm(0,0,0)", 3)
-    bc = fd.DirichletBC(V, 0, "on_boundary")
-    bc.set_value(1)
-    assert_is_one_on_the_boundary(bc)
+def density(value):
+    return field(fd.UnitSquareMesh(2, 2), "DoubleForm(2,2,0)").interpolate(fd.Constant(value))
+
+
+@needs("firedrake:Function.assign")
+def assigned_number():
+    assert fd.assemble(density(1).assign(3) * fd.dx) == pytest.approx(3)
+
+
+@needs("firedrake:Function.__iadd__")
+def added_number():
+    assert fd.assemble(operator.iadd(density(1), 3) * fd.dx) == pytest.approx(4)
+
+
+@needs("firedrake:Function.__isub__")
+def subtracted_number():
+    assert fd.assemble(operator.isub(density(1), 3) * fd.dx) == pytest.approx(-2)
+
+
+@needs("firedrake.solving_utils:_SNESContext.set_nullspace")
+def neumann_problem():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(2), "DoubleForm(0,0,0)", 3)
+    u, v, (x,) = fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())
+    fd.solve(
+        fd.inner(u.dx(0), v.dx(0)) * fd.dx + fd.inner(1 - 2 * x, v) * fd.dx == 0,
+        u,
+        nullspace=fd.VectorSpaceBasis(constant=True, comm=V.comm),
+        solver_parameters={"snes_type": "ksponly", "ksp_type": "gmres", "pc_type": "none"},
+    )
+    assert fd.norm(u.dx(0) - x * (1 - x)) < 1e-6
+
+
+@needs("firedrake:VectorSpaceBasis.orthogonalize")
+def removed_constant():
+    f = field(fd.UnitIntervalMesh(2), "DoubleForm(0,0,0)", 3).interpolate(fd.Constant(2))
+    fd.VectorSpaceBasis(constant=True, comm=f.comm).orthogonalize(f)
+    assert abs(f.dat.data_ro).max() < 1e-13
+
+
+@needs("firedrake:VertexBasedLimiter.apply_limiter")
+def limited_slope():
+    broken = fd.BrokenElement(fd.FiniteElement("DoubleForm(2,0,0)", "triangle", 1))
+    mesh = fd.UnitSquareMesh(3, 3)
+    x, y = fd.SpatialCoordinate(mesh)
+    spaces = fd.FunctionSpace(mesh, broken), fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")
+    expected = fd.Function(spaces[1]).interpolate(fd.sin(9 * x * y))
+    f = fd.Function(spaces[0]).interpolate(expected)
+    for each in (f, expected):
+        fd.VertexBasedLimiter(each.function_space()).apply(each)
+    assert fd.norm(f - expected) < 1e-12
+
+
+@needs("firedrake.pyplot.mpl:_bezier_calculate_points")
+def plot_on_an_interval():
+    f = field(fd.UnitIntervalMesh(2), "DoubleForm(0,0,0)", 3).interpolate(fd.Constant(3))
+    (curve,) = pyplot.plot(f, axes=Figure().subplots())
+    assert np.allclose(curve.get_paths()[0].vertices[:, 1], 3)
+
+
+@needs("firedrake.mg.kernels:inject_kernel")
+def injection_of_interior_unknowns():
+    meshes = fd.MeshHierarchy(fd.UnitSquareMesh(2, 2), 1)
+    coarse, fine, back = (field(meshes[level], "DoubleForm(2,2,0)") for level in (0, 1, 0))
+    fd.inject(fd.prolong(coarse, fine), back.zero())
+    assert np.allclose(back.dat.data, coarse.dat.data)
+
+
+@needs("finat.ufl:FiniteElement.reconstruct")
+def space_on_the_boundary():
+    mesh = fd.UnitCubeMesh(1, 1, 1)
+    side = fd.Submesh(mesh, 2, 1)
+    V = fd.FunctionSpace(mesh, "DoubleForm(1,1,0)", 1).reconstruct(mesh=side)
+    assert fd.FunctionSpace(side, "DoubleForm(1,1,0)", 1) == V
 
 
 @needs("firedrake.supermeshing:assemble_mixed_mass_matrix")
@@ -183,7 +270,7 @@ def projection_between_meshes():
 @needs("firedrake.pyplot.mpl:FunctionPlotter.__call__")
 def plot():
     f = field(fd.UnitSquareMesh(2, 2), "DoubleForm(2,2,0)").interpolate(fd.Constant(3))
-    assert np.allclose(tripcolor(f, axes=Figure().subplots()).get_array(), 3)
+    assert np.allclose(pyplot.tripcolor(f, axes=Figure().subplots()).get_array(), 3)
 
 
 @needs("firedrake.interpolation:_build_interpolation_callables")
@@ -259,12 +346,14 @@ def locate(target):
 
 def change_parameters(target):
     owner, name, old = locate(target)
-    function = old.fget if isinstance(old, property) else old
+    is_property = isinstance(old, property)
+    function = old.fset or old.fget if is_property else old
 
     def changed(*arguments, **options):
         return function(*arguments, **options)
 
-    setattr(owner, name, property(changed) if isinstance(old, property) else changed)
+    kind = (old.setter if old.fset else property) if is_property else lambda same: same
+    setattr(owner, name, kind(changed))
 
 
 def remove_guard(entry):
