@@ -26,6 +26,7 @@ from finat_glue.curvature.metric import (
 )
 from finat_glue.elements.compounds import transform
 from finat_glue.integration.faces import Faces
+from finat_glue.solvers.mass import solve_by_cells
 
 #: Symmetric Gauss-Seidel. Incomplete factors break down on cells that are thin in the metric.
 MASS_SOLVER = {
@@ -79,8 +80,12 @@ def lift_curvature(
     degree = integration_degree(g, V.mesh(), polynomial_degree(test), quadrature_degree)
     mass = mass_form(g, V, max(degree, exact_degree))
     lifted = Function(V, name="curvature")
-    default = SERIAL_MASS_SOLVER if V.comm.size == 1 else MASS_SOLVER
-    solve(mass == load, lifted, bcs=bcs, solver_parameters=dict(solver_parameters or default))
+    if V.mesh().topological_dimension > 3 and not solver_parameters and not annotate_tape():
+        conditions = [bcs] if isinstance(bcs, DirichletBC) else bcs or []
+        solve_by_cells(mass, load, lifted, conditions, options_prefix="lifting_")
+    else:
+        default = SERIAL_MASS_SOLVER if V.comm.size == 1 else MASS_SOLVER
+        solve(mass == load, lifted, bcs=bcs, solver_parameters=dict(solver_parameters or default))
     return lifted
 
 

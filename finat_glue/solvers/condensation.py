@@ -14,14 +14,20 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import DirichletBC, Function, PETSc
+from firedrake import DirichletBC, PETSc
 from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 
 from fiat_doubleforms.elements.cells import Array, Indices
 from finat_glue.patches.firedrake.cell_matrices import cell_matrices
 from finat_glue.solvers.elimination import Inverses, are_transposes
-from finat_glue.solvers.unknowns import Selection, add_blocks, cell_unknowns, new_matrix
+from finat_glue.solvers.unknowns import (
+    Selection,
+    add_blocks,
+    cell_unknowns,
+    fixed_unknowns,
+    new_matrix,
+)
 
 #: Cells at a time, which keeps the temporary arrays small.
 BATCH = 256
@@ -66,7 +72,7 @@ class CondensedSystem:
         self.kept = dict(zip(numbers, map(slice, ends, ends[1:]), strict=True))
         others = np.hstack([broken[:, :0], *numbers.values()])
 
-        self.fixed = _fixed_unknowns(space, bcs)
+        self.fixed = fixed_unknowns(space, bcs)
         held = self.fixed.copy()
         _pin(held, null_vectors, Selection(others, template).sum(1))
         self._broken, self._others = (
@@ -152,7 +158,7 @@ class CondensedSystem:
         for cells in self._batches():
             forces = self._B[cells, self._on_facets, self.kept[field]] @ values[cells]
             result[cells, count:] = -self._signs[cells, :, None] * forces
-        weights = self.unknowns.read(self.weights)
+        weights = self.unknowns.read(self.weights).real
         result /= np.where(weights == 0, 1, weights)[:, :, None]
         return result
 
@@ -166,6 +172,9 @@ class CondensedSystem:
             )
         if self._comm.allreduce(not all(np.isfinite(each.sum()) for each in blocks.values())):
             raise ValueError("The form's matrix holds NaN or infinity. Check its coefficients.")
+        # A complex Firedrake can then use the factors and preconditioners of real symmetric forms.
+        if not self._comm.allreduce(any(map(_has_imaginary_part, blocks.values()))):
+            blocks = {key: np.ascontiguousarray(block.real) for key, block in blocks.items()}
         trace = self._comm.allreduce(np.trace(blocks[own, own], axis1=1, axis2=2).real.sum())
         self._sign = -1 if trace < 0 else 1
         for block in blocks.values() if trace < 0 else ():
@@ -238,16 +247,12 @@ def facet_unknowns(space: WithGeometry) -> Indices:
     return (first[:, None] + np.arange(space.block_size)).ravel()
 
 
+def _has_imaginary_part(array: Array) -> bool:
+    return np.iscomplexobj(array) and bool(array.imag.any())
+
+
 def _times(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[:, :, None])[:, :, 0]
-
-
-def _fixed_unknowns(space: WithGeometry, bcs: Sequence[DirichletBC]) -> PETSc.Vec:
-    marks = Function(space)
-    for bc in bcs:
-        bc.set(marks, 1)
-    with marks.dat.vec_ro as vector:
-        return vector.copy()
 
 
 def _pin(held: PETSc.Vec, null_vectors: Sequence[PETSc.Vec], allowed: PETSc.Vec) -> None:

@@ -87,7 +87,7 @@ class TwoLevelPC(PCBase):
         self._pressure = None
         if pressures:
             groups = [
-                (system.unknowns.numbers[:, system.kept[i]], np.linalg.inv(block))
+                (system.unknowns.numbers[:, system.kept[i]], np.linalg.inv(block.real))
                 for i, block in blocks.items()
             ]
             self._pressure = _BlockSolver(groups, system.vector)
@@ -141,7 +141,9 @@ class _BlockSolver:
         for inverses in self._inverses:
             count, size, _ = inverses.shape
             part = values[start : start + count * size].reshape(count, size, 1)
-            part[...] = inverses @ part.astype(inverses.dtype)
+            # The real and imaginary parts of complex numbers become two columns.
+            columns = part.view(float)
+            columns[...] = inverses @ columns.astype(inverses.dtype)
             start += part.size
         self._unknowns.sum(values, result)
 
@@ -223,7 +225,7 @@ def _inverted_patches(matrix: PETSc.Mat, patches: list[Indices]) -> list[tuple[I
         for size in sorted({len(patch) for patch in batch}):
             numbers = np.array([patch for patch in batch if len(patch) == size])
             positions = np.searchsorted(needed, numbers).astype(PETSc.IntType)
-            factors = inverse_cholesky(np.array([local.getValues(p, p) for p in positions]))
+            factors = inverse_cholesky(np.array([local.getValues(p, p).real for p in positions]))
             # Single precision is ample for a smoother, and halves its memory and time.
             groups.append((numbers, (factors.swapaxes(1, 2) @ factors).astype(np.float32)))
         local.destroy()
@@ -240,7 +242,7 @@ def _linear_fields(system: CondensedSystem, field: int) -> PETSc.Mat:
     mass, mixed = (
         cell_matrices(ufl.inner(TrialFunction(U), TestFunction(V)) * ufl.dx)[0, 0] for U in (V, P1)
     )
-    values = np.linalg.solve(mass, mixed)
+    values = np.linalg.solve(mass.real, mixed.real)
     del mass, mixed
     local = system.with_multipliers(field, values)
     local /= np.maximum(system.unknowns.total(1), 1)[:, :, None]

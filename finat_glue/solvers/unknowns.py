@@ -1,7 +1,9 @@
 """Between PETSc's distributed objects and arrays with a row for each cell or patch."""
 
+from collections.abc import Sequence
+
 import numpy as np
-from firedrake import MeshGeometry, PETSc
+from firedrake import DirichletBC, Function, MeshGeometry, PETSc
 from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import ArrayLike
 
@@ -50,6 +52,15 @@ def cell_unknowns(space: WithGeometry, field: int = 0) -> Indices:
     local = nodes[:, :, None] * part.block_size + np.arange(part.block_size)
     numbers = space.dof_dset.lgmap.indices[space.dof_dset.local_ises[field].indices]
     return numbers[local.reshape(len(nodes), nodes.shape[1] * part.block_size)]
+
+
+def fixed_unknowns(space: WithGeometry, bcs: Sequence[DirichletBC]) -> PETSc.Vec:
+    """Return a vector that is one where a condition holds, and zero elsewhere."""
+    marks = Function(space)
+    for bc in bcs:
+        bc.set(marks, 1)
+    with marks.dat.vec_ro as vector:
+        return vector.copy()
 
 
 def new_matrix(rows: Selection, columns: Selection, like: tuple[PETSc.Vec, PETSc.Vec]) -> PETSc.Mat:
