@@ -21,6 +21,7 @@ from firedrake import (
     as_vector,
     assemble,
     avg,
+    conj,
     cos,
     div,
     dS,
@@ -179,8 +180,8 @@ def _materials(mesh: MeshGeometry, options: Namespace) -> list[Function]:
             young, poisson = map(float, constants)
         except ValueError:
             raise InputError(f"--material takes a group and two numbers, not {constants}") from None
-        volumes = assemble(TestFunction(mu.function_space()) * dx(_number(mesh, "cell", group)))
-        inside = volumes.dat.data_ro > 0
+        region = dx(_number(mesh, "cell", group))
+        inside = assemble(conj(TestFunction(mu.function_space())) * region).dat.data_ro != 0
         mu.dat.data[inside], lam.dat.data[inside] = lame(young, poisson, options.plane_stress)
         counts += inside
     if mesh.comm.allreduce((counts > 1).sum()):

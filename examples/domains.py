@@ -48,11 +48,11 @@ def read_mesh(path: Path, refinements: int = 0, cut: tuple[int, ...] = ()) -> Me
 
 def cell_size(mesh: MeshGeometry) -> float:
     cells = mesh.comm.allreduce(mesh.cell_set.size)
-    return (assemble(1 * dx(mesh)) / cells) ** (1 / mesh.topological_dimension)
+    return (assemble(1 * dx(mesh)).real / cells) ** (1 / mesh.topological_dimension)
 
 
 def bounding_box(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     """Return the least and the greatest coordinates."""
-    points = mesh.coordinates.dat.data_ro
+    points = mesh.coordinates.dat.data_ro.real
     corners = mesh.comm.allgather([points.min(0, initial=np.inf), points.max(0, initial=-np.inf)])
     return np.min(corners, axis=0)[0], np.max(corners, axis=0)[1]

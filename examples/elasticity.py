@@ -38,12 +38,14 @@ from firedrake import (
     TrialFunctions,
     VTKFile,
     assemble,
+    conj,
     dot,
     ds,
     dx,
     grad,
     inner,
     min_value,
+    real,
     solve,
     sqrt,
     tr,
@@ -85,8 +87,8 @@ def compliance(sigma: Expr, tau: Expr, mu: Expr, lam: Expr) -> Form:
 
 
 def pairing(tau: Expr, v: Expr, n: Expr) -> Form:
-    """Return b(τ, v)."""
-    return -inner(tau, grad(v)) * dx + dot(n, tau * n) * dot(v, n) * ds_cell
+    """Return b(τ, v). Like `inner`, it conjugates v."""
+    return -inner(tau, grad(v)) * dx + inner(dot(n, tau * n), dot(v, n)) * ds_cell
 
 
 def solve_body(body: Body, degree: int, solver: str = "conforming") -> Solution:
@@ -110,10 +112,12 @@ def solve_body(body: Body, degree: int, solver: str = "conforming") -> Solution:
     if has_pressure:
         # With p = -excess · div u, the stress σ + p I is that of an ordinary material.
         (p,), (q,), bulk = pressure, test_pressure, lam + 2 * mu / dim
-        excess, shifted_tau = bulk - min_value(bulk / 2, 10 * mu), tau + q * Identity(dim)
-    a = equations(sigma) + pairing(tau, u, n)
+        excess = bulk - min_value(real(bulk / 2), real(10 * mu))
+        shifted_tau = tau + q * Identity(dim)
+    a = equations(sigma) + pairing(conj(tau), conj(u), n)
     if has_pressure:
-        a += compliance(p * Identity(dim), shifted_tau, mu, lam - excess) + p * q / excess * dx
+        a += compliance(p * Identity(dim), shifted_tau, mu, lam - excess)
+        a += inner(p / excess, q) * dx
 
     force = Constant([0] * dim) if body.force is None else body.force
     L = -inner(force, v) * dx(degree=2 * degree + 3)
@@ -126,7 +130,8 @@ def solve_body(body: Body, degree: int, solver: str = "conforming") -> Solution:
         held.interpolate(body.displacement / units[1])
         # Errors in the flux through the boundary would be amplified by λ, hence the quadrature.
         boundary = ds if body.clamped == "on_boundary" else ds(body.clamped)
-        L += dot(n, tau * n) * dot(body.displacement, n) * boundary(degree=2 * degree + 8)
+        flux = dot(body.displacement, n)
+        L += inner(flux, dot(n, tau * n)) * boundary(degree=2 * degree + 8)
 
     bcs = [DirichletBC(W.sub(1), held, body.clamped)] if body.clamped else []
     if not isinstance(body.clamped, str):
@@ -148,7 +153,7 @@ def normal_traction(body: Body, S: WithGeometry) -> Function:
     n, stress = FacetNormal(body.mesh), Function(facets)
     sigma_nn, tau_nn = (dot(n, each * n) for each in (TrialFunction(facets), TestFunction(facets)))
     solve(
-        sigma_nn * tau_nn * ds_cell == body.on_loaded(dot(body.traction, n) * tau_nn),
+        inner(sigma_nn, tau_nn) * ds_cell == body.on_loaded(inner(dot(body.traction, n), tau_nn)),
         stress,
         solver_parameters=BY_CELL,
     )
@@ -181,7 +186,7 @@ def largest(value: Expr, degree: int = 0) -> float:
 def relative_error(exact: Expr, computed: Expr, degree: int) -> float:
     measure = dx(degree=2 * degree + 4)
     error, size = (assemble(inner(e, e) * measure) for e in (exact - computed, exact))
-    return (error / size) ** 0.5
+    return abs(error / size) ** 0.5
 
 
 def solve_and_save(body: Body, options: Namespace) -> Solution:
@@ -220,7 +225,7 @@ def part_study(options: Namespace) -> Table:
             **counts,
             max_displacement=largest(sqrt(dot(u, u)), options.degree),
             max_von_mises=largest(von_mises(body, stress), options.degree),
-            compliance=assemble(compliance(stress, stress, body.mu, body.lam)),
+            compliance=assemble(compliance(stress, stress, body.mu, body.lam)).real,
         )
     return table
 

@@ -13,20 +13,23 @@ from domains import grids
 from firedrake import (
     DirichletBC,
     FacetNormal,
+    Form,
     Function,
     MeshGeometry,
     PointEvaluator,
+    TestFunctions,
+    TrialFunctions,
     VTKFile,
-    derivative,
+    conj,
     dot,
     dx,
     grad,
     inner,
     solve,
-    split,
 )
 from solvers import HYBRID
 from study import Parser, Table, run
+from ufl.core.expr import Expr
 
 from finat_glue import DoubleFormSpace, ds_cell
 
@@ -35,16 +38,15 @@ def deflection(mesh: MeshGeometry, degree: int, clamped: bool) -> Function:
     moments = DoubleFormSpace(mesh, degree, 1, 1, 0, rotate="both")
     W = moments * DoubleFormSpace(mesh, degree + 1, 0, 0, 0)
     state, n = Function(W), FacetNormal(mesh)
-    M, w = split(state)
-    work = dot(n, M * n) * dot(grad(w), n)
-    energy = (inner(M, M) / 2 - inner(M, grad(grad(w))) + w) * dx + work * ds_cell
+    (M, w), (N, v) = TrialFunctions(W), TestFunctions(W)
+
+    def bending(moment: Expr, deflection: Expr) -> Form:
+        work = inner(dot(n, moment * n), dot(grad(deflection), n))
+        return -inner(moment, grad(grad(deflection))) * dx + work * ds_cell
+
+    a = inner(M, N) * dx + bending(conj(N), conj(w)) + bending(M, v)
     bcs = [DirichletBC(W.sub(i), 0, "on_boundary") for i in ([1] if clamped else [0, 1])]
-    solve(
-        derivative(energy, state) == 0,
-        state,
-        bcs=bcs,
-        solver_parameters=HYBRID | {"snes_type": "ksponly"},
-    )
+    solve(a == -conj(v) * dx, state, bcs=bcs, solver_parameters=HYBRID)
     return Function(state.subfunctions[1], name="deflection")
 
 
@@ -55,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> Table:
     table = Table(f"Kirchhoff plate, {options.support}, degree {options.degree}", options.output)
     for h, mesh in grids(2, options.refinements):
         w = deflection(mesh, options.degree, options.support == "clamped")
-        table.add(h=h, centre_deflection=PointEvaluator(mesh, [[0.5, 0.5]]).evaluate(w)[0])
+        table.add(h=h, centre_deflection=PointEvaluator(mesh, [[0.5, 0.5]]).evaluate(w)[0].real)
     if options.output:
         VTKFile(str(options.output / "fields.pvd")).write(w)
     return table

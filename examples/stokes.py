@@ -27,6 +27,7 @@ from firedrake import (
     VectorSpaceBasis,
     VTKFile,
     as_vector,
+    conj,
     div,
     dot,
     ds,
@@ -58,13 +59,14 @@ def flow(mesh: MeshGeometry, degree: int, pressure: float) -> tuple[Function, Ex
     (sigma, u, p), (tau, v, q) = TrialFunctions(W), TestFunctions(W)
 
     def shear(tau: Expr, v: Expr) -> Expr:
-        return dot(dot(n, tau), v - dot(v, n) * n)
+        return inner(dot(n, tau), v - dot(v, n) * n)
 
     def d(tau: Expr, v: Expr) -> Form:
         return inner(tau, nabla_grad(v)) * dx - shear(tau, v) * ds_cell
 
-    a = inner(sigma, tau) * dx - d(tau, u) - d(sigma, v) + (p * div(v) + q * div(u)) * dx
-    L = shear(tau, exact) * ds - inner(f, v) * dx
+    a = inner(sigma, tau) * dx - d(conj(tau), conj(u)) - d(sigma, v)
+    a += (inner(p, div(v)) + inner(div(u), q)) * dx
+    L = shear(conj(tau), exact) * ds - inner(f, v) * dx
     state, bc = Function(W), DirichletBC(W.sub(1), exact, "on_boundary")
     constants = VectorSpaceBasis(constant=True, comm=mesh.comm)
     nullspace = MixedVectorSpaceBasis(W, [W.sub(0), W.sub(1), constants])
@@ -83,9 +85,9 @@ def main(arguments: Sequence[str] | None = None) -> Table:
         sigma, u, p = state.subfunctions
         table.add(
             h=h,
-            velocity_error=errornorm(exact, u),
-            stress_error=errornorm(nabla_grad(exact), sigma),
-            divergence=norm(div(u)),
+            velocity_error=errornorm(exact, u).real,
+            stress_error=errornorm(nabla_grad(exact), sigma).real,
+            divergence=norm(div(u)).real,
         )
     if options.output:
         for field, name in ((sigma, "stress"), (u, "velocity"), (p, "pressure")):

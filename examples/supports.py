@@ -43,7 +43,7 @@ def require_held(mesh: MeshGeometry, clamped: tuple[int, ...], sliding: tuple[in
         space = TensorFunctionSpace(mesh, "DG", 0, shape=shape)
         return assemble(
             inner(value, TestFunction(space)) * measure(domain=mesh)
-        ).dat.data_ro.reshape(-1, *shape)
+        ).dat.data_ro.real.reshape(-1, *shape)
 
     def by_part(values: np.ndarray) -> np.ndarray:
         total = np.zeros((count, *values.shape[1:]))
