@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 from importlib import import_module
@@ -7,6 +8,9 @@ import pytest
 
 # PETSc would list pytest's options as unused.
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
+# These save a tenth of the time of compiling kernels, which PyOP2 caches anyway.
+os.environ.setdefault("LOOPY_NO_CACHE", "1")
+gc.set_threshold(200_000, 20, 20)
 
 if find_spec("mpi4py") and import_module("mpi4py.MPI").COMM_WORLD.size == 1:
     # Starting Open MPI leaves variables behind, unseen by os.environ, with which mpiexec fails.

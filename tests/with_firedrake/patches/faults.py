@@ -7,6 +7,8 @@ feature once its guard is taken away.
 
 import inspect
 import operator
+import os
+import shutil
 import sys
 import tempfile
 from pkgutil import resolve_name
@@ -141,11 +143,12 @@ def transfer_of_a_broken_field():
 
 @needs("firedrake.mg.utils:_cache_key")
 def transfer_after_one_of_dg():
-    meshes = fd.MeshHierarchy(fd.UnitSquareMesh(2, 2), 1)
-    for family in ("DG", "DoubleForm(2,2,0)"):
+    meshes = fd.MeshHierarchy(fd.UnitIntervalMesh(3), 1)
+    for family in ("DG", "DoubleForm(1,1,0)"):
         coarse, fine = (field(mesh, family, 1) for mesh in meshes)
         x, y = map(fd.SpatialCoordinate, meshes)
-        assert fd.norm(fd.prolong(coarse.interpolate(x[0]), fine) - y[0]) < 1e-13
+        x, y = (fd.outer(each, fd.as_vector([1])) if fine.ufl_shape else each[0] for each in (x, y))
+        assert fd.norm(fd.prolong(coarse.interpolate(x), fine) - y) < 1e-13
 
 
 @needs("firedrake.mg.kernels:_make_kernel_args")
@@ -205,15 +208,17 @@ def subtracted_number():
 
 @needs("firedrake.solving_utils:_SNESContext.set_nullspace")
 def neumann_problem():
-    V = fd.FunctionSpace(fd.UnitIntervalMesh(2), "DoubleForm(0,0,0)", 3)
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(2), "DoubleForm(0,0,0)", 4)
     u, v, (x,) = fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())
+    constants = fd.VectorSpaceBasis(constant=True, comm=V.comm)
     fd.solve(
-        fd.inner(u.dx(0), v.dx(0)) * fd.dx + fd.inner(1 - 2 * x, v) * fd.dx == 0,
+        fd.inner(u.dx(0), v.dx(0)) * fd.dx + fd.inner(1 - 3 * x**2, v) * fd.dx == 0,
         u,
-        nullspace=fd.VectorSpaceBasis(constant=True, comm=V.comm),
+        nullspace=constants,
+        transpose_nullspace=constants,
         solver_parameters={"snes_type": "ksponly", "ksp_type": "gmres", "pc_type": "none"},
     )
-    assert fd.norm(u.dx(0) - x * (1 - x)) < 1e-6
+    assert fd.norm(u.dx(0) - x * (1 - x**2)) < 1e-6
 
 
 @needs("firedrake:VectorSpaceBasis.orthogonalize")
@@ -373,18 +378,34 @@ def outcome(check):
     return "no fault"
 
 
-def main(target):
+def report(target):
     change_parameters(target)
     from finat_glue.patches import PATCHES
 
-    f = field(fd.UnitSquareMesh(1, 1))
-    if fd.assemble(fd.inner(f, f) * fd.dx) > 0:
-        print("assembly works")
-    print(outcome(CHECKS[target]))
+    yield f"assembly: {outcome(assembly)}"
+    yield outcome(CHECKS.get(target, assembly))
     for entry in next(patch for patch in PATCHES if patch.target == target).feature.entries:
         remove_guard(entry)
-    print(outcome(CHECKS[target]))
+    yield outcome(CHECKS.get(target, assembly))
+
+
+def assembly():
+    f = field(fd.UnitSquareMesh(1, 1))
+    assert fd.assemble(fd.inner(f, f) * fd.dx) > 0
+
+
+def serve():
+    """Answer each target on the standard input with a line, importing Firedrake only once."""
+    for line in sys.stdin:
+        if os.fork() == 0:
+            try:
+                print(*report(line.strip()), sep=", ", flush=True)
+            finally:
+                os._exit(0)
+        os.wait()
+        shutil.rmtree(os.environ["FIREDRAKE_TSFC_KERNEL_CACHE_DIR"], ignore_errors=True)
+        print("done", flush=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    serve()

@@ -1,7 +1,10 @@
 """Each patch is needed, fails alone, and changes nothing for other elements."""
 
+import os
 import shutil
 import sys
+from itertools import takewhile
+from subprocess import PIPE, Popen
 
 import faults
 import pytest
@@ -45,21 +48,28 @@ def test_other_elements_behave_as_before():
     assert after == before
 
 
+@pytest.fixture(scope="module")
+def without(tmp_path_factory):
+    """Reports on a Firedrake that a patch does not fit. Its wrong kernels have their own cache."""
+    variables = {k: str(v) for k, v in isolated(tmp_path_factory.mktemp("kernels")).items()}
+    command = sys.executable, faults.__file__
+    with Popen(command, stdin=PIPE, stdout=PIPE, text=True, env=os.environ | variables) as server:
+
+        def report(target):
+            print(target, file=server.stdin, flush=True)
+            return "".join(takewhile(lambda line: line != "done\n", server.stdout)).strip()
+
+        yield report
+
+
 @pytest.mark.parametrize("target", [patch.target for patch in PATCHES])
-def test_a_patch_is_needed_and_takes_only_its_feature_along(target, tmp_path):
-    """When this fails with "no fault", the library has been mended and the patch can go."""
+def test_a_patch_is_needed_and_takes_only_its_feature_along(target, without):
+    """When this ends in "no fault", the library has been mended and the patch can go."""
     if target in STALE_WITHOUT:
-        assert_refuses_all_spaces(target, tmp_path)
-        return
-    faults.CHECKS[target]()
-    # The wrong kernels must stay out of the shared cache.
-    result = run(sys.executable, faults.__file__, target, **isolated(tmp_path))
-    assert result.stdout.splitlines() == ["assembly works", "refused", "fault"]
-
-
-def assert_refuses_all_spaces(target, folder):
-    result = run(sys.executable, faults.__file__, target, status=1, **isolated(folder))
-    assert "NotImplementedError: finat_glue cannot offer double-form spaces" in result.stderr
+        assert without(target) == "assembly: refused, refused, refused"
+    else:
+        faults.CHECKS[target]()
+        assert without(target) == "assembly: no fault, refused, fault"
 
 
 def isolated(folder):
