@@ -73,8 +73,7 @@ def _as_field(value: Any, target: Function) -> Any:
 
 def _is_a_marker(value: Any) -> bool:
     """Firedrake starts a search for extreme unknowns from the largest number."""
-    number = value.values() if isinstance(value, Constant) else value
-    return isinstance(number, Number | np.ndarray) and not np.all(abs(number) < np.finfo(float).max)
+    return isinstance(value, Constant) and (abs(value.values()) == np.finfo(float).max).all()
 
 
 def _combine(

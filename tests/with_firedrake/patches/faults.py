@@ -216,7 +216,7 @@ def neumann_problem():
         u,
         nullspace=constants,
         transpose_nullspace=constants,
-        solver_parameters={"snes_type": "ksponly", "ksp_type": "gmres", "pc_type": "none"},
+        solver_parameters={"snes_type": "ksponly", "ksp_type": "gmres", "pc_type": "jacobi"},
     )
     assert fd.norm(u.dx(0) - x * (1 - x**2)) < 1e-6
 
