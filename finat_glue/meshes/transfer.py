@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from firedrake import Function, MeshGeometry
 from firedrake.functionspaceimpl import WithGeometry
+from firedrake.utils import complex_mode
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
@@ -38,7 +39,12 @@ def from_global_space(space: GlobalSpace, coefficients: ArrayLike, V: WithGeomet
     """
     function = Function(V)
     pairing = _Pairing(space, function)
-    known = basis_of(space).checked(coefficients)[space.cell_dofs[pairing.cells]]
+    checked = basis_of(space).checked
+    if complex_mode and np.iscomplexobj(given := np.asarray(coefficients)):
+        known = checked(given.real) + 1j * checked(given.imag)
+    else:
+        known = checked(coefficients)
+    known = known[space.cell_dofs[pairing.cells]]
     local = np.empty_like(known)
     for rows, matrix in pairing.matrices():
         local[rows] = known[rows] @ matrix.T
@@ -59,7 +65,8 @@ def to_global_space(function: Function, space: GlobalSpace) -> Array:
     for numbers, values in function.comm.allgather((distinct, local.ravel()[first])):
         coefficients[numbers] = values
     pairing.require_single_valued(local, coefficients[dofs])
-    return coefficients
+    # A GlobalSpace takes real coefficients only.
+    return coefficients if coefficients.imag.any() else coefficients.real
 
 
 class _Pairing:

@@ -20,7 +20,7 @@ from mpi4py import MPI
 
 from fiat_doubleforms.elements.cells import Array, Indices
 from finat_glue.patches.firedrake.cell_matrices import cell_matrices
-from finat_glue.solvers.elimination import Inverses, are_transposes
+from finat_glue.solvers.elimination import Inverses, are_real, are_transposes
 from finat_glue.solvers.unknowns import (
     Selection,
     add_blocks,
@@ -173,7 +173,7 @@ class CondensedSystem:
         if self._comm.allreduce(not all(np.isfinite(each.sum()) for each in blocks.values())):
             raise ValueError("The form's matrix holds NaN or infinity. Check its coefficients.")
         # A complex Firedrake can then use the factors and preconditioners of real symmetric forms.
-        if not self._comm.allreduce(any(map(_has_imaginary_part, blocks.values()))):
+        if not self._comm.allreduce(not all(map(are_real, blocks.values()))):
             blocks = {key: np.ascontiguousarray(block.real) for key, block in blocks.items()}
         trace = self._comm.allreduce(np.trace(blocks[own, own], axis1=1, axis2=2).real.sum())
         self._sign = -1 if trace < 0 else 1
@@ -245,10 +245,6 @@ def facet_unknowns(space: WithGeometry) -> Indices:
     nodes = space.finat_element.entity_dofs()[space.mesh().topological_dimension - 1].values()
     first = space.block_size * np.array(sorted(node for each in nodes for node in each), dtype=int)
     return (first[:, None] + np.arange(space.block_size)).ravel()
-
-
-def _has_imaginary_part(array: Array) -> bool:
-    return np.iscomplexobj(array) and bool(array.imag.any())
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

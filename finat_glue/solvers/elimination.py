@@ -15,6 +15,8 @@ from fiat_doubleforms.elements.cells import Array
 #: Relative to the largest entry of a cell's block, smaller differences are round-off, which thin
 #: cells amplify. If they are not, refinement makes up for them.
 ASYMMETRY = 1e-8
+#: Complex powers of negative numbers leave imaginary parts below this.
+IMAGINARY = 1e-13
 
 
 class Inverses:
@@ -40,6 +42,14 @@ class Inverses:
     def __matmul__(self, vectors: Array) -> Array:
         left, right = self.factors()
         return (right @ (left @ vectors[:, :, None]))[:, :, 0]
+
+
+def are_real(blocks: Array) -> bool:
+    """Return whether a stack of matrices has no imaginary part but round-off."""
+    if not np.iscomplexobj(blocks):
+        return True
+    imaginary, real = (abs(part).max(axis=(1, 2), initial=0) for part in (blocks.imag, blocks.real))
+    return bool((imaginary <= IMAGINARY * real).all())
 
 
 def are_transposes(first: Array, second: Array) -> bool:

@@ -98,21 +98,20 @@ if complex_mode:
         assert row["max_von_mises"] == pytest.approx(1)
 
     @pytest.mark.parametrize(
-        "operator",
+        ("operator", "power"),
         [
-            lambda form: form.hodge_star(),
-            lambda form: form.hodge_star(fd.as_matrix([[2, 1, 0], [1, 3, 0], [0, 0, 1]])),
-            lambda form: form.derivative_left().derivative_right(),
-            lambda form: form.double_wedge(DoubleFormField(fd.Identity(3), 1, 1)),
+            (lambda form: form.hodge_star(fd.as_matrix([[2, 1, 0], [1, 3, 0], [0, 0, 1]])), 1),
+            (lambda form: form.derivative_left().derivative_right(), 1),
+            (lambda form: form.double_wedge(form).hodge_star(), 2),
         ],
     )
-    def test_operators_conjugate_nothing(operator):
+    def test_operators_conjugate_nothing(operator, power):
         V = DoubleFormSpace(box(3, 1), 2, 1, 1, 0)
         real, turned = fd.Function(V), fd.Function(V)
         real.dat.data[:] = np.random.default_rng(0).normal(size=V.dim())
         turned.assign(Z * real)
         expected, found = (operator(DoubleFormField(f)).proxy() for f in (real, turned))
-        assert distance(found, Z * expected) < 1e-12 * abs(fd.norm(expected))
+        assert distance(found, Z**power * expected) < 1e-12 * abs(fd.norm(expected))
 
     def test_gauss_bonnet_and_its_variation():
         mesh = sphere(0)
@@ -133,6 +132,7 @@ if complex_mode:
         g = from_global_space(G, metric, DoubleFormSpace(mesh, 1, 1, 1, 0))
         Q = curvature.lift_curvature(g, DoubleFormSpace(mesh, 0, 2, 2, 0), quadrature_degree=4)
         expected = Z * lift_in_numpy(G, metric, W, quadrature_degree=4)
+        assert to_global_space(g, G).dtype == float
         Q *= Z
         with fd.CheckpointFile(mesh.comm.bcast(str(tmp_path / "Q.h5")), "w") as file:
             file.save_function(Q, name="Q")
