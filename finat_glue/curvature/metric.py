@@ -15,9 +15,6 @@ from finat_glue.calculus.checks import (
     require_gradient,
     require_positive,
 )
-from finat_glue.calculus.components import inverse_and_determinant as inverse_and_determinant
-from finat_glue.calculus.components import pull_back as pull_back
-from finat_glue.calculus.components import symmetric as symmetric
 from finat_glue.elements.compounds import axes
 from finat_glue.patches.wrappers import family_of
 

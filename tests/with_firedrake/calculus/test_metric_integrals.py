@@ -119,7 +119,8 @@ def test_a_flat_metric_on_curved_cells(kind):
 
 def test_double_forms_protect_firedrakes_element_on_curved_cells():
     mesh = curved(2)
-    identity = fd.Function(fd.FunctionSpace(mesh, "Regge", 2)).interpolate(fd.Identity(2))
+    identity = fd.Function(fd.FunctionSpace(mesh, "Regge", 2))
+    identity.interpolate(fd.grad(mesh.coordinates))
     inc = DoubleFormField(identity, 1, 1).derivative_left().derivative_right().proxy()
     assert abs(fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(inc).dat.data).max() < 1e-11
 
