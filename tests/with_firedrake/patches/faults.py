@@ -74,6 +74,13 @@ def interpolated_second_derivative():
     assert_is_the_derivative(second, slope, mesh)
 
 
+@needs("firedrake.interpolation:compile_expression")
+def constant_on_straight_and_then_on_curved_cells():
+    for mesh in (fd.UnitSquareMesh(1, 1), bent(fd.UnitSquareMesh(1, 1))):
+        error = field(mesh, degree=2).interpolate(fd.Identity(2)) - fd.Identity(2)
+        assert abs(fd.assemble(fd.inner(error, error) * fd.dx(degree=2))) < 1e-24
+
+
 def with_an_index_used_twice(mesh):
     """Return a scalar in index notation, and in matrix notation."""
     slope, x, (i, j) = fd.grad(field(mesh)), fd.SpatialCoordinate(mesh), fd.indices(2)
