@@ -76,25 +76,9 @@ if complex_mode:
         )
         flow = stokes.main(["--dim", "2", "--refinements", "2"]).rows[-1]
         assert flow["velocity_rate"] == pytest.approx(1, abs=0.15)
-        part = ["--mesh", str(ROOT / "tests/data/meshes/facet_in_two_groups.msh")]
-        (row,) = elasticity.main(
-            [
-                *part,
-                *[
-                    "--clamped",
-                    "1",
-                    "--loaded",
-                    "2",
-                    "--traction",
-                    "1",
-                    "0",
-                    "--poisson",
-                    "0",
-                    "--solver",
-                    "hybrid",
-                ],
-            ]
-        ).rows
+        options = "--clamped 1 --loaded 8 --traction 1 0 --poisson 0 --solver hybrid"
+        path = ROOT / "tests" / "data" / "meshes" / "facet_in_two_groups.msh"
+        (row,) = elasticity.main(["--mesh", str(path), *options.split()]).rows
         assert row["max_von_mises"] == pytest.approx(1)
 
     @pytest.mark.parametrize(
