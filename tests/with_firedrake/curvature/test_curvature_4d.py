@@ -61,8 +61,7 @@ def interpolated(triangulation, mesh, metric, degree):
     return G, coefficients, from_global_space(G, coefficients, V)
 
 
-def assert_equal_to_numpy():
-    grid = kuhn_grid(4, [1, 1, 1, 2], lower=0.2, upper=0.7, perturbation=0.1)
+def assert_equal_functionals(grid):
     mesh = SimplexMesh(grid)
     G, metric, g = interpolated(grid, mesh, fubini_study, 2)
     W, coefficients, U = random_member(grid, mesh, 1, 2, 2, 0)
@@ -70,6 +69,13 @@ def assert_equal_to_numpy():
     functional = fd.assemble(curvature_form(g, fd.TestFunction(V), **options))
     expected = numpy_layer.curvature_functional(G, metric, W, **options) @ coefficients
     assert fd.assemble(fd.action(functional, U)) == pytest.approx(expected, rel=1e-11)
+    return (G, metric, g), (W, coefficients, U)
+
+
+def assert_equal_to_numpy():
+    grid = kuhn_grid(4, [1, 1, 1, 2], lower=0.2, upper=0.7, perturbation=0.1)
+    (G, metric, g), (W, coefficients, U) = assert_equal_functionals(grid)
+    V, options = U.function_space(), {"quadrature_degree": DEGREE}
     lifted = lift_curvature(g, V, bcs=fd.DirichletBC(V, U, "on_boundary"), **options)
     expected = numpy_layer.lift_curvature(G, metric, W, boundary_values=coefficients, **options)
     assert np.allclose(to_global_space(lifted, W), expected, rtol=0, atol=1e-9)
@@ -84,8 +90,13 @@ def test_numpy_layer_on_several_ranks():
     assert_equal_to_numpy()
 
 
+def test_functional_on_a_mesh_with_a_sliver():
+    """There the round-off in NumPy's mass matrix alone moves its lifting by 1e-9."""
+    assert_equal_functionals(Triangulation(ball(20).points / 4, ball(20).cells))
+
+
 def test_boundary_metric_on_an_unstructured_mesh():
-    triangulation = Triangulation(ball(20).points / 4, ball(20).cells)
+    triangulation = Triangulation(ball(19).points / 4, ball(19).cells)
     mesh = SimplexMesh(triangulation)
     G, metric, g = interpolated(triangulation, mesh, fubini_study, 2)
     _, other, h = interpolated(triangulation, mesh, example.graph_metric, 2)
