@@ -8,6 +8,7 @@ from finat_glue.release import require_firedrake
 require_firedrake()
 
 from finat_glue import patches
+from finat_glue.calculus.interpolant import cell_interpolant
 from finat_glue.calculus.operators import DoubleFormField
 from finat_glue.elements import families
 from finat_glue.elements.families import double_form_element
@@ -27,6 +28,7 @@ __all__ = [
     "SimplexMesh",
     "TwoLevelPC",
     "UnitTesseractMesh",
+    "cell_interpolant",
     "double_form_element",
     "ds_cell",
     "from_global_space",

@@ -4,7 +4,7 @@ There is one module for each library. A replacement acts only on what is ours an
 the original. If the original has changed, only the feature that needs it is refused.
 """
 
-from finat_glue.patches import fiat, finat, gem, tsfc, ufl
+from finat_glue.patches import fiat, finat, gem, point_sums, tsfc, ufl
 from finat_glue.patches.firedrake import (
     checkpoints,
     groups,
@@ -17,7 +17,7 @@ from finat_glue.patches.firedrake import (
 )
 from finat_glue.patches.installation import install
 
-_LIBRARIES = fiat, finat, gem, tsfc, ufl
+_LIBRARIES = fiat, finat, gem, point_sums, tsfc, ufl
 _FIREDRAKE = (
     checkpoints,
     groups,

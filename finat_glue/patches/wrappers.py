@@ -18,6 +18,7 @@ from ufl.core.expr import Expr
 from fiat_doubleforms.elements.dual_set import WeightedSum
 from finat_glue.elements.families import FAMILIES, Family
 from finat_glue.patches.installation import names_our_family
+from finat_glue.patches.point_sums import PointWeights
 
 #: What each kind of wrapper holds.
 PARTS: dict[type, Callable[[Any], Iterable[Any]]] = {
@@ -80,5 +81,6 @@ def elements_in(thing: object) -> list[finat.ufl.FiniteElement]:
     if hasattr(type(thing), "ufl_element"):
         return our_leaves(thing.ufl_element())  # type: ignore[attr-defined]
     if isinstance(thing, Expr | Form):
-        return [leaf for field in extract_type(thing, FormArgument) for leaf in elements_in(field)]
+        fields = extract_type(thing, (FormArgument, PointWeights))
+        return [leaf for field in fields for leaf in elements_in(field)]
     return []
