@@ -6,6 +6,7 @@ import resource
 import subprocess
 import sys
 import time
+import timeit
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
@@ -43,6 +44,11 @@ def best_seconds(*works: Callable[[], object], repeats: int = 15) -> list[float]
     """Return the least time of each. Taking turns exposes them to the same disturbances."""
     rounds = [[seconds(work) for work in works] for _ in range(repeats + 1)]
     return [min(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def least_cpu_seconds(work: Callable[[], object], repeats: int = 7) -> float:
+    """Return the least processor time, which other programs disturb less than the clock's."""
+    return min(timeit.repeat(work, timer=time.process_time, repeat=repeats, number=1))
 
 
 def peak_gigabytes() -> float:

@@ -136,6 +136,24 @@ def euler_4d(folder: Path) -> Rows:
             yield {"manifold": manifold, "boxes": boxes, "result": f"{value:.5f}"}
 
 
+def shell(folder: Path) -> Rows:
+    def row(level: int, thickness: float) -> tuple[dict[str, Any], float]:
+        (ours, time), (theirs, peer) = (
+            job(f"{module}.hyperboloid", level, thickness, cache=folder)
+            for module in ("shell_jobs", "ngsolve_shell_jobs")
+        )
+        errors = [100 * abs(each / published[thickness] - 1) for each in (ours, theirs)]
+        columns = {"thickness": thickness, "cells": 32 * 4**level}
+        columns |= {"our error, %": errors[0], "NGSolve's, %": errors[1]}
+        return columns | {"ours, s": time, "NGSolve, s": peer, "ratio": time / peer}, max(errors)
+
+    published = {0.1: 0.1856305, 0.01: 0.1502913, 0.001: 0.1498749}
+    for thickness in published:
+        rows = (row(level, thickness) for level in range(4))
+        yield next(columns for columns, error in rows if error < 0.1)
+    yield row(3, 0.001)[0]
+
+
 SECTIONS = {
     section.__name__: section
     for section in (
@@ -151,6 +169,7 @@ SECTIONS = {
         operators_4d,
         lifting_4d,
         euler_4d,
+        shell,
     )
 }
 
@@ -173,7 +192,7 @@ def main() -> None:
     names = parser.parse_args().sections or list(SECTIONS)
     if unknown := {*names} - {*SECTIONS}:
         parser.error(f"there is no section {min(unknown)}; choose from {', '.join(SECTIONS)}")
-    if {"assembly", "elasticity"} & {*names} and find_spec("ngsolve") is None:
+    if {"assembly", "elasticity", "shell"} & {*names} and find_spec("ngsolve") is None:
         parser.error("NGSolve is missing: run ci/with-firedrake pip install ngsolve")
     with TemporaryDirectory() as folder:
         for name in names:

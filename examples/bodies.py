@@ -124,12 +124,14 @@ def users_part(options: Namespace, refinements: int) -> Body:
         mesh = read_mesh(options.mesh, refinements, cut=cut)
     if (parts := require_held(mesh, clamped, sliding)) > 1 and not cut and not refinements:
         say(f"Note: the mesh has {parts} separate parts; fuse them in Gmsh if they are one.")
-    force = None if options.body_force is None else _vector("--body-force", options.body_force, dim)
+    force = (
+        None if options.body_force is None else components("--body-force", options.body_force, dim)
+    )
     traction = None
     if options.pressure is not None:
-        traction = -_vector("--pressure", [options.pressure], 1)[0] * FacetNormal(mesh)
+        traction = -components("--pressure", [options.pressure], 1)[0] * FacetNormal(mesh)
     elif loaded:
-        traction = _vector("--traction", options.traction or [0.0] * (dim - 1) + [-1.0], dim)
+        traction = components("--traction", options.traction or [0.0] * (dim - 1) + [-1.0], dim)
     mu, lam = _materials(mesh, options)
     outside, inside = (_with_facets(mesh, loaded, inside) for inside in (False, True))
     return Body(
@@ -149,7 +151,7 @@ def users_part(options: Namespace, refinements: int) -> Body:
 
 def _boundaries(mesh: MeshGeometry, options: Namespace) -> tuple[Groups, Groups, Groups]:
     clamped, sliding, loaded = (
-        tuple(sorted({_number(mesh, "facet", text) for text in texts or ()}))
+        tuple(sorted({group_number(mesh, "facet", text) for text in texts or ()}))
         for texts in (options.clamped, options.sliding, options.loaded)
     )
     listing = f"the boundary groups are {mesh.facet_groups}"
@@ -179,7 +181,9 @@ def _materials(mesh: MeshGeometry, options: Namespace) -> list[Function]:
             young, poisson = map(float, constants)
         except ValueError:
             raise InputError(f"--material takes a group and two numbers, not {constants}") from None
-        volumes = assemble(TestFunction(mu.function_space()) * dx(_number(mesh, "cell", group)))
+        volumes = assemble(
+            TestFunction(mu.function_space()) * dx(group_number(mesh, "cell", group))
+        )
         inside = volumes.dat.data_ro > 0
         mu.dat.data[inside], lam.dat.data[inside] = lame(young, poisson, options.plane_stress)
         counts += inside
@@ -198,7 +202,7 @@ def default_material(options: Namespace) -> tuple[float, float]:
     return lame(young, options.poisson, options.plane_stress)
 
 
-def _number(mesh: MeshGeometry, kind: str, text: str) -> int:
+def group_number(mesh: MeshGeometry, kind: str, text: str) -> int:
     groups = getattr(mesh, f"{kind}_groups")
     found = {groups[key] for key in groups if str(key) == text}
     if len(found) > 1:
@@ -234,7 +238,7 @@ def _with_facets(mesh: MeshGeometry, groups: Groups, inside: bool) -> Groups:
     )
 
 
-def _vector(flag: str, values: list[float], dim: int) -> Constant:
+def components(flag: str, values: list[float], dim: int) -> Constant:
     if len(values) != dim or not all(map(isfinite, values)):
         raise InputError(f"{flag} needs {dim} finite component{'s' * (dim > 1)} for this mesh")
     return Constant(values)

@@ -15,6 +15,8 @@ from finat_glue.elements.families import FAMILIES
 
 #: Entries of the frames, which are of order one, are round-off below this.
 ROUND_OFF = 1e-13
+#: TSFC writes out each term of a sum that has at most so many.
+LONGEST_UNROLLED = 3
 
 
 @dataclass(frozen=True)
@@ -61,4 +63,8 @@ def interpolation_rule(element: FiniteElement) -> InterpolationRule:
     functionals = functionals @ members.reshape(len(members), -1).T
     subscripts = "kfa,kxf->xaf" if separation else "kfa,kxg->xafg"
     weights = np.einsum(subscripts, basis, functionals, optimize=True)
+    if len(exponents) == LONGEST_UNROLLED:
+        # With one more term, which is zero, the kernels compile in half the time.
+        exponents = (*exponents, (0,) * (proxy.dim + 1))
+        weights = np.insert(weights, LONGEST_UNROLLED, 0, axis=1)
     return InterpolationRule(fiat.dual.points, exponents, members, duals, weights)

@@ -5,11 +5,13 @@ linear and constant on each cell, and a new type does not outdate their tables o
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import gem
 from finat.point_set import PointSet
 from finat.ufl import FiniteElement
+from gem.optimise import remove_componenttensors, replace_delta
 from tsfc import fem
 from ufl.algorithms.apply_derivatives import (
     CoordinateDerivativeRuleset,
@@ -101,7 +103,33 @@ def _translate_sum(original: Callable[..., gem.Node], self: Any, o: CellAvg) -> 
         use_canonical_quadrature_point_ordering=False,
     )
     terms, axes = map_expr_dag(inner.translator, o.ufl_operands[0]), gem.indices(len(o.ufl_shape))
-    return gem.ComponentTensor(gem.IndexSum(gem.Indexed(terms, axes), points.indices), axes)
+    total = gem.IndexSum(gem.Indexed(terms, axes), points.indices)
+    # TSFC would not conjugate a table.
+    if total.free_indices and not outer.complex_mode:
+        total = _as_table(total, {*total.free_indices} - {*axes}, outer.argument_multiindices)
+    return gem.ComponentTensor(total, axes)
+
+
+def _as_table(total: gem.Node, free: set[gem.Index], multiindices: Any) -> gem.Node:
+    """Have a sum that depends on one argument computed once for each basis function.
+
+    TSFC would multiply out two such sums, and then loop over all pairs of points. It leaves alone
+    only an entry of a tensor that has one index of the argument and no Kronecker delta.
+    """
+    # TSFC has a mapping here when it interpolates.
+    multiindices = multiindices.values() if isinstance(multiindices, dict) else multiindices
+    if not any(free and free <= {*each} for each in multiindices):
+        return total
+    if gem.extract_type([total], gem.Concatenate):
+        return total
+    *others, _ = sorted(free, key=lambda index: (index.extent, index.count))
+    copies = tuple(gem.Index(extent=index.extent) for index in others)
+    (total,) = replace_delta(remove_componenttensors([total]))
+    (total,) = remove_componenttensors([total], subst=tuple(zip(others, copies, strict=True)))
+    # A fixed index would be simplified away.
+    first = gem.VariableIndex(gem.Literal(0, dtype=gem.uint_type))
+    table = gem.Indexed(gem.ListTensor([total]), (first,))
+    return gem.IndexSum(reduce(gem.Product, map(gem.Delta, others, copies), table), copies)
 
 
 fem.translate.register(PointWeights, _translate_weights)

@@ -1,0 +1,219 @@
+"""The equations of Kirchhoff-Love and Koiter shells, with Hellan-Herrmann-Johnson moments.
+
+After Neunteufel and Schöberl, arXiv:1907.06232 and 2304.13806. With the displacement u, the strain
+ε, its Regge interpolant Iε, and the moment D m, where D = E t³ / 12, they make stationary
+
+    ∫ 6/t² C Iε : Iε - ½ C⁻¹m : m + Σ_cells [ ∫ m : κ - ∫_boundary m_μμ θ ] - work of the loads / D.
+
+C is the plane stress law for E = 1, κ the change of curvature, μ a cell's outward conormal, and θ
+the angle by which the cell has turned about its edge.
+"""
+
+from bodies import FreeBoundary
+from firedrake import (
+    CellNormal,
+    Constant,
+    DirichletBC,
+    FacetNormal,
+    Form,
+    Function,
+    Identity,
+    Jacobian,
+    TestFunction,
+    TestFunctions,
+    TrialFunctions,
+    VectorFunctionSpace,
+    as_vector,
+    assemble,
+    atan2,
+    avg,
+    cross,
+    derivative,
+    dot,
+    dS,
+    ds,
+    dx,
+    grad,
+    inner,
+    outer,
+    split,
+    sqrt,
+    sym,
+    tr,
+)
+from shell_problems import Shell
+from ufl.core.expr import Expr
+
+from finat_glue import DoubleFormSpace, cell_interpolant, ds_cell
+
+
+class KirchhoffLove:
+    """Small displacements: ε, κ and θ are linear in u."""
+
+    def __init__(self, shell: Shell, degree: int, interpolate: bool = True) -> None:
+        self.shell, mesh = shell, shell.surface.mesh
+        moments = DoubleFormSpace(mesh, degree - 1, 1, 1, 0, rotate="both")
+        self.space = moments * VectorFunctionSpace(mesh, "CG", degree)
+        self.state = Function(self.space)
+        self.bcs = self._boundary_conditions()
+        # With this quadrature the moments of the strain are exact.
+        variant = f"integral({degree - 1})"
+        self._regge = DoubleFormSpace(mesh, degree - 1, 1, 1, 0, variant=variant)
+        self._interpolate = interpolate
+        self._dx, self._ds_cell = dx(mesh, degree=2 * degree), ds_cell(mesh, degree=2 * degree)
+        self._N, self._mu = CellNormal(mesh), FacetNormal(mesh)
+        self._P = Identity(3) - outer(self._N, self._N)
+        self._nu, self._slenderness = Constant(shell.poisson), Constant(12 / shell.thickness**2)
+        self._D = Constant(shell.young * shell.thickness**3 / 12)
+
+    def stiffness(self) -> Form:
+        (m, u), (n, v) = TrialFunctions(self.space), TestFunctions(self.space)
+        membrane = self._slenderness * inner(self._law(self._strain(u)), self._strain(v))
+        bending = inner(self._hessian(u), n) + inner(m, self._hessian(v))
+        edges = inner(self._turn(u), self._on_edge(n)) + inner(self._on_edge(m), self._turn(v))
+        cells = membrane + bending - inner(self._inverse_law(m), n)
+        return cells * self._dx - edges * self._ds_cell
+
+    def loads(self) -> Form:
+        return sum(self._forces(), self._pressure(self._N))
+
+    def fields(self) -> dict[str, Expr]:
+        m, u = self.state.subfunctions
+        force = self._D * self._slenderness * self._law(self._strain(u))
+        return {"displacement": u, "membrane_force": force, "moment": self._D * m}
+
+    def _strain(self, u: Expr) -> Expr:
+        return self._relaxed(sym(grad(u)))
+
+    def _hessian(self, u: Expr) -> Expr:
+        """Return κ."""
+        return dot(self._N, grad(grad(u)))
+
+    def _turn(self, u: Expr) -> Expr:
+        """Return θ."""
+        return dot(self._N, grad(u) * self._mu)
+
+    def _relaxed(self, strain: Expr) -> Expr:
+        """Return the tangential part, of which a thin shell must feel only the interpolant."""
+        if self._interpolate:
+            return cell_interpolant(strain, self._regge)
+        return self._P * strain * self._P
+
+    def _law(self, strain: Expr) -> Expr:
+        return ((1 - self._nu) * strain + self._nu * tr(strain) * self._P) / (1 - self._nu**2)
+
+    def _inverse_law(self, m: Expr) -> Expr:
+        return (1 + self._nu) * m - self._nu * tr(m) * self._P
+
+    def _on_edge(self, m: Expr) -> Expr:
+        return dot(self._mu, m * self._mu)
+
+    def _forces(self) -> list[Form]:
+        shell, v, forms = self.shell, TestFunctions(self.space)[1], []
+        if shell.area_force is not None:
+            forms.append(inner(shell.area_force / self._D, v) * self._dx)
+        if shell.line_force is not None:
+            work, metadata = inner(shell.line_force / self._D, v), self._dx.metadata()
+            for inside, term, measure in ((False, work, ds), (True, avg(work), dS)):
+                groups = [g for g in shell.loaded if shell.surface.has_edges(g, inside=inside)]
+                if groups:
+                    forms.append(term * measure(tuple(groups), metadata=metadata))
+        return forms
+
+    def _pressure(self, area: Expr) -> Form:
+        """`area` is the outward normal, times the factor by which the surface has stretched."""
+        # An exact rule keeps the derivative symmetric where it should be.
+        exact = self._dx(degree=3 * self.space[1].ufl_element().degree() - 2)
+        force = -Constant(self.shell.pressure) / self._D * area
+        return inner(force, TestFunctions(self.space)[1]) * exact
+
+    def _boundary_conditions(self) -> list[DirichletBC]:
+        moments, displacements = self.space.sub(0), self.space.sub(1)
+        stiff = tuple(each.group for each in self.shell.supports if each.holds_rotation)
+        return [
+            FreeBoundary(moments, stiff) if stiff else DirichletBC(moments, 0, "on_boundary"),
+            *(
+                DirichletBC(displacements.sub(axis), 0, support.group)
+                for support in self.shell.supports
+                for axis in support.axes
+            ),
+        ]
+
+
+class Koiter(KirchhoffLove):
+    """Large rotations and small strains.
+
+    Each cell measures θ from a *director*, a vector that it shares with its neighbour on the edge.
+    The two angles add up to the change of the angle between the cells, whatever the director is,
+    and unlike an arc cosine they are smooth where the edge is flat.
+    """
+
+    def __init__(self, shell: Shell, degree: int, interpolate: bool = True) -> None:
+        super().__init__(shell, degree, interpolate)
+        directors = VectorFunctionSpace(shell.surface.mesh, "FacetBubble", 2)
+        self._director, self._first_director = Function(directors), Function(directors)
+        area = self._area(self.state.subfunctions[1])
+        self._mean_normal = inner(area, TestFunction(directors)) * self._ds_cell
+        stiff = [each for each in shell.supports if each.holds_rotation]
+        # On the boundary, the director stands for the mirror plane or the clamp.
+        self._director_bcs = [
+            DirichletBC(directors.sub(each.axes[0]), 0, each.group)
+            for each in stiff
+            if len(each.axes) == 1
+        ]
+        self.turn_directors()
+        self._first_director.assign(self._director)
+        self._director_bcs += [
+            DirichletBC(directors, self._first_director, each.group)
+            for each in stiff
+            if len(each.axes) == 3
+        ]
+
+    def turn_directors(self) -> None:
+        """Put them between the present normals, far from where the angles jump."""
+        self._director.dat.data[:] = assemble(self._mean_normal).dat.data_ro
+        for bc in self._director_bcs:
+            bc.apply(self._director)
+
+    def residual_and_jacobian(self, load: Constant) -> tuple[Form, Form]:
+        """Return them at `state`, under the loads times `load`."""
+        m, u = split(self.state)
+        strain, theta = self._strain(u), self._turn(u)
+        membrane = self._slenderness * inner(self._law(strain), strain) / 2
+        bending = self._bending_work(m, u) - inner(self._inverse_law(m), m) / 2
+        energy = (membrane + bending) * self._dx - self._on_edge(m) * theta * self._ds_cell
+        residual = derivative(energy, self.state) - load * self._pressure(self._area(u))
+        jacobian = derivative(residual, self.state)
+        # Assembled apart, the forces leave the costly kernels the same for all shells.
+        if forces := self._forces():
+            residual += load * assemble(-sum(forces))
+        return residual, jacobian
+
+    def _strain(self, u: Expr) -> Expr:
+        return self._relaxed(sym(grad(u)) + grad(u).T * grad(u) / 2)
+
+    def _bending_work(self, m: Expr, u: Expr) -> Expr:
+        """Return m : κ, where κ = n · ∇²u + (1 - n · N) ∇N and the normal N has turned into n."""
+        area, initial = self._area(u), inner(m, grad(self._N))
+        # Contracting with m first makes the kernels much smaller.
+        curvature = as_vector([inner(m, grad(grad(each))) for each in u]) - initial * self._N
+        return dot(area, curvature) / sqrt(dot(area, area)) + initial
+
+    def _turn(self, u: Expr) -> Expr:
+        N, mu, now, first = self._N, self._mu, self._director, self._first_director
+        along, across = _moved(cross(N, mu), u), _moved(mu, u)
+        square = dot(along, along)
+        # The director's components on the deformed conormal and normal, times a common factor.
+        sine = dot(now, across) - dot(now, along) * dot(across, along) / square
+        cosine = dot(now, cross(across, along)) / sqrt(square)
+        return atan2(sine, cosine) - atan2(dot(first, mu), dot(first, N))
+
+    def _area(self, u: Expr) -> Expr:
+        """Return the deformed normal, times the factor by which the surface has stretched."""
+        J = Jacobian(self.shell.surface.mesh)
+        a, b = J[:, 0], J[:, 1]
+        return cross(_moved(a, u), _moved(b, u)) / dot(cross(a, b), self._N)
+
+
+def _moved(tangent: Expr, u: Expr) -> Expr:
+    return tangent + grad(u) * tangent

@@ -1,0 +1,46 @@
+"""A picture of a deformed shell."""
+
+from pathlib import Path
+
+import numpy as np
+from firedrake import Function, SpatialCoordinate
+from scipy.spatial import Delaunay
+
+#: Small displacements are magnified to about this part of the shell's size.
+VISIBLE = 0.15
+
+
+def draw(u: Function, title: str, path: Path, *, magnify: bool) -> None:
+    """Draw the deformed surface, coloured by the displacement, and the undeformed one in grey."""
+    from matplotlib import colormaps
+    from matplotlib.figure import Figure
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+    space = u.function_space()
+    functionals = space.finat_element.fiat_equivalent.dual_basis()
+    pieces = Delaunay([next(iter(each.get_point_dict())) for each in functionals]).simplices
+    nodes = space.cell_node_map().values[:, pieces].reshape(-1, 3)
+    x = Function(space).interpolate(SpatialCoordinate(space.mesh()))
+    gathered = space.comm.gather([each.dat.data_ro_with_halos[nodes] for each in (x, u)])
+    if gathered is None:
+        return
+    before, motion = np.concatenate(gathered, axis=1)
+    lengths, factor = np.linalg.norm(motion, axis=2), 1.0
+    if magnify:
+        factor = float(f"{VISIBLE * np.ptp(before, axis=(0, 1)).max() / (lengths.max() or 1):.1g}")
+        title += f"\ndisplacement × {factor:g}"
+    after = before + factor * motion
+
+    figure = Figure(figsize=(6, 4.5), layout="constrained")
+    axes = figure.add_subplot(projection="3d", computed_zorder=False)
+    axes.add_collection(Poly3DCollection(before, facecolors="0.85", edgecolors="0.85"))
+    deformed = Poly3DCollection(after, cmap=colormaps["viridis"], edgecolors="k", linewidths=0.1)
+    deformed.set_array(lengths.mean(axis=1))
+    axes.add_collection(deformed)
+    axes.auto_scale_xyz(*np.vstack([before, after]).T, had_data=False)
+    axes.set(xlabel="x", ylabel="y", zlabel="z")
+    axes.set_aspect("equal")
+    axes.locator_params(nbins=4)
+    axes.set_title(title, fontsize="medium")
+    figure.colorbar(deformed, label="length of the displacement", shrink=0.6, pad=0.1)
+    figure.savefig(path)

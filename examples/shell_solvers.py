@@ -1,0 +1,124 @@
+"""Solving a shell's equations: at once if they are linear, and else in load steps."""
+
+from collections.abc import Iterator
+from fractions import Fraction
+
+import numpy as np
+from firedrake import (
+    Constant,
+    ConvergenceError,
+    Function,
+    NonlinearVariationalProblem,
+    NonlinearVariationalSolver,
+    PETSc,
+    assemble,
+)
+from petsctools import OptionsManager
+from shell_equations import KirchhoffLove, Koiter
+from solvers import CONFORMING
+from study import InputError, say
+
+#: LDLᵀ. In parallel, MUMPS counts the negative pivots only if it does without ScaLAPACK.
+SYMMETRIC = {"pc_type": "cholesky", "mat_mumps_icntl_13": 1}
+NEGATIVE_PIVOTS = 12
+#: TSFC would spend a minute on factorising Koiter's forms.
+AS_WRITTEN = {"mode": "vanilla"}
+MAX_ITERATIONS = 25
+#: Newton's method ends with a correction below the first part of the displacement, or below the
+#: second part of the shell's size, which is round-off.
+TOLERANCE, ROUND_OFF = 1e-7, 1e-14
+#: No step is shorter than the first part of the load reached, or the second of the whole load.
+SHORTEST_STEP, SHORTEST_FIRST_STEP = 1e-3, 1e-6
+
+
+class StepFailure(Exception):
+    """Why a load step has not found the next equilibrium."""
+
+
+def solve_at_once(equations: KirchhoffLove) -> None:
+    matrix = assemble(equations.stiffness(), bcs=equations.bcs, mat_type="aij")
+    loads = assemble(equations.loads(), bcs=equations.bcs)
+    # Firedrake's `solve` would compile more kernels, to lift boundary values that are zero.
+    ksp = PETSc.KSP().create(equations.space.comm)
+    ksp.setOperators(matrix.petscmat)
+    options = OptionsManager(CONFORMING | SYMMETRIC, "shell_")
+    options.set_from_options(ksp)
+    with options.inserted_options(), loads.dat.vec_ro as b, equations.state.dat.vec_wo as x:
+        ksp.solve(b, x)
+    if not ksp.is_converged:
+        raise InputError(
+            "round-off swamps the bending stiffness; check --thickness against the mesh's units"
+        )
+
+
+def load_steps(equations: Koiter, steps: int) -> Iterator[tuple[float, int]]:
+    """Raise the load, and yield its factor and Newton's iterations at each equilibrium.
+
+    A step that fails is halved. If that does not help, an InputError leaves the last equilibrium
+    in the state of the equations.
+    """
+    newton, saved = Newton(equations), Function(equations.space)
+    reached, step = Fraction(0), Fraction(1, steps)
+    while reached < 1:
+        target = min(reached + step, Fraction(int(reached * steps) + 1, steps))
+        saved.assign(equations.state)
+        try:
+            iterations = newton.solve(float(target))
+        except StepFailure as failure:
+            equations.state.assign(saved)
+            step = (target - reached) / 2
+            if step < max(SHORTEST_STEP * reached, SHORTEST_FIRST_STEP):
+                raise InputError(
+                    f"stopped at {float(reached):.4g} of the load, as beyond it {failure}. The "
+                    "shell may buckle or snap through there. The results up to there stand."
+                ) from None
+            say(f"At {float(target):.6g} of the load {failure}; halving the step.")
+        else:
+            reached, step = target, min(2 * step, Fraction(1, steps))
+            yield float(reached), iterations
+
+
+class Newton:
+    """Newton's method, which accepts only stable equilibria if the loads have a potential."""
+
+    def __init__(self, equations: Koiter) -> None:
+        self._equations, self._load, shell = equations, Constant(0), equations.shell
+        self._has_potential = not (shell.pressure and shell.surface.has_free_edges(shell.supports))
+        if not self._has_potential:
+            say("Note: under a pressure on a shell with free edges, stability is not checked.")
+        residual, jacobian = equations.residual_and_jacobian(self._load)
+        one_iteration = CONFORMING | {"snes_type": "ksponly", "ksp_type": "preonly"}
+        del one_iteration["ksp_norm_type"]
+        problem = NonlinearVariationalProblem(
+            residual, equations.state, equations.bcs, jacobian, form_compiler_parameters=AS_WRITTEN
+        )
+        self._solver = NonlinearVariationalSolver(
+            problem,
+            solver_parameters=one_iteration | (SYMMETRIC if self._has_potential else {}),
+        )
+        moments, no_moment = equations.space[0], equations.bcs[0]
+        fixed = np.count_nonzero(no_moment.nodes < moments.node_set.size)
+        self._free_moments = moments.dim() - moments.comm.allreduce(fixed)
+
+    def solve(self, load: float) -> int:
+        """Move the state to equilibrium and return the iterations, or raise a StepFailure."""
+        self._load.assign(load)
+        u = self._equations.state.subfunctions[1]
+        round_off = ROUND_OFF * self._equations.shell.surface.size * u.function_space().dim() ** 0.5
+        for iteration in range(1, MAX_ITERATIONS + 1):
+            before = u.copy(deepcopy=True)
+            self._equations.turn_directors()
+            try:
+                self._solver.solve()
+            except ConvergenceError:
+                break
+            if before.assign(before - u).dat.norm <= TOLERANCE * u.dat.norm + round_off:
+                if self._has_potential and not self._is_stable():
+                    raise StepFailure("the equilibrium is unstable")
+                return iteration
+        raise StepFailure("Newton's method does not converge")
+
+    def _is_stable(self) -> bool:
+        """At a minimum of the energy, only the moments give the Jacobian negative eigenvalues."""
+        negative = self._solver.snes.ksp.pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS)
+        return negative == self._free_moments
