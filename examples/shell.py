@@ -90,7 +90,7 @@ def load_study(options: Namespace) -> Table:
         table.add(load=load, iterations=iterations, **readings(equations))
         if file:
             save(equations, file, options.degree, load)
-            title = f"{table.title}\n{load:.4g} of the load"
+            title = f"{table.title}\n{100 * load:.4g}% of the load"
             draw(equations.state.sub(1), title, options.output / "shell.png", magnify=False)
     return table
 

@@ -55,7 +55,12 @@ class KirchhoffLove:
         moments = DoubleFormSpace(mesh, degree - 1, 1, 1, 0, rotate="both")
         self.space = moments * VectorFunctionSpace(mesh, "CG", degree)
         self.state = Function(self.space)
-        self.bcs = self._boundary_conditions()
+        self.moment_bcs = self._moment_conditions()
+        self.bcs = self.moment_bcs + [
+            DirichletBC(self.space.sub(1).sub(axis), 0, support.group)
+            for support in shell.supports
+            for axis in support.axes
+        ]
         # With this quadrature the moments of the strain are exact.
         variant = f"integral({degree - 1})"
         self._regge = DoubleFormSpace(mesh, degree - 1, 1, 1, 0, variant=variant)
@@ -127,17 +132,12 @@ class KirchhoffLove:
         force = -Constant(self.shell.pressure) / self._D * area
         return inner(force, TestFunctions(self.space)[1]) * exact
 
-    def _boundary_conditions(self) -> list[DirichletBC]:
-        moments, displacements = self.space.sub(0), self.space.sub(1)
+    def _moment_conditions(self) -> list[DirichletBC]:
         stiff = tuple(each.group for each in self.shell.supports if each.holds_rotation)
-        return [
-            FreeBoundary(moments, stiff) if stiff else DirichletBC(moments, 0, "on_boundary"),
-            *(
-                DirichletBC(displacements.sub(axis), 0, support.group)
-                for support in self.shell.supports
-                for axis in support.axes
-            ),
-        ]
+        if stiff:
+            return [FreeBoundary(self.space.sub(0), stiff)]
+        is_closed = not self.shell.surface.has_free_edges(supports=())
+        return [] if is_closed else [DirichletBC(self.space.sub(0), 0, "on_boundary")]
 
 
 class Koiter(KirchhoffLove):
@@ -151,7 +151,7 @@ class Koiter(KirchhoffLove):
     def __init__(self, shell: Shell, degree: int, interpolate: bool = True) -> None:
         super().__init__(shell, degree, interpolate)
         directors = VectorFunctionSpace(shell.surface.mesh, "FacetBubble", 2)
-        self._director, self._first_director = Function(directors), Function(directors)
+        self.director, self._first_director = Function(directors), Function(directors)
         area = self._area(self.state.subfunctions[1])
         self._mean_normal = inner(area, TestFunction(directors)) * self._ds_cell
         stiff = [each for each in shell.supports if each.holds_rotation]
@@ -162,7 +162,7 @@ class Koiter(KirchhoffLove):
             if len(each.axes) == 1
         ]
         self.turn_directors()
-        self._first_director.assign(self._director)
+        self._first_director.assign(self.director)
         self._director_bcs += [
             DirichletBC(directors, self._first_director, each.group)
             for each in stiff
@@ -171,9 +171,9 @@ class Koiter(KirchhoffLove):
 
     def turn_directors(self) -> None:
         """Put them between the present normals, far from where the angles jump."""
-        self._director.dat.data[:] = assemble(self._mean_normal).dat.data_ro
+        self.director.dat.data[:] = assemble(self._mean_normal).dat.data_ro
         for bc in self._director_bcs:
-            bc.apply(self._director)
+            bc.apply(self.director)
 
     def residual_and_jacobian(self, load: Constant) -> tuple[Form, Form]:
         """Return them at `state`, under the loads times `load`."""
@@ -200,7 +200,7 @@ class Koiter(KirchhoffLove):
         return dot(area, curvature) / sqrt(dot(area, area)) + initial
 
     def _turn(self, u: Expr) -> Expr:
-        N, mu, now, first = self._N, self._mu, self._director, self._first_director
+        N, mu, now, first = self._N, self._mu, self.director, self._first_director
         along, across = _moved(cross(N, mu), u), _moved(mu, u)
         square = dot(along, along)
         # The director's components on the deformed conormal and normal, times a common factor.

@@ -40,7 +40,9 @@ def draw(u: Function, title: str, path: Path, *, magnify: bool) -> None:
     axes.auto_scale_xyz(*np.vstack([before, after]).T, had_data=False)
     axes.set(xlabel="x", ylabel="y", zlabel="z")
     axes.set_aspect("equal")
-    axes.locator_params(nbins=4)
-    axes.set_title(title, fontsize="medium")
+    extents = np.ptp(np.vstack([before, after]), axis=(0, 1))
+    for name, extent in zip("xyz", extents, strict=True):
+        axes.locator_params(name, nbins=1 + int(4 * extent / extents.max()), min_n_ticks=1)
+    figure.suptitle(title, fontsize="medium")
     figure.colorbar(deformed, label="length of the displacement", shrink=0.6, pad=0.1)
     figure.savefig(path)

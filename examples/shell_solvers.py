@@ -23,10 +23,14 @@ SYMMETRIC = {"pc_type": "cholesky", "mat_mumps_icntl_13": 1}
 NEGATIVE_PIVOTS = 12
 #: TSFC would spend a minute on factorising Koiter's forms.
 AS_WRITTEN = {"mode": "vanilla"}
+#: In a linear solve, as a part of the solution. Round-off grows like (size / thickness)².
+ROUND_OFF_ACCEPTED = 1e-5
 MAX_ITERATIONS = 25
 #: Newton's method ends with a correction below the first part of the displacement, or below the
 #: second part of the shell's size, which is round-off.
 TOLERANCE, ROUND_OFF = 1e-7, 1e-14
+#: In radians. After a larger turn in one step, an equilibrium may belong to another path.
+MAX_TURN = 1
 #: No step is shorter than the first part of the load reached, or the second of the whole load.
 SHORTEST_STEP, SHORTEST_FIRST_STEP = 1e-3, 1e-6
 
@@ -41,7 +45,7 @@ def solve_at_once(equations: KirchhoffLove) -> None:
     # Firedrake's `solve` would compile more kernels, to lift boundary values that are zero.
     ksp = PETSc.KSP().create(equations.space.comm)
     ksp.setOperators(matrix.petscmat)
-    options = OptionsManager(CONFORMING | SYMMETRIC, "shell_")
+    options = OptionsManager(CONFORMING | SYMMETRIC | {"ksp_rtol": ROUND_OFF_ACCEPTED}, "shell_")
     options.set_from_options(ksp)
     with options.inserted_options(), loads.dat.vec_ro as b, equations.state.dat.vec_wo as x:
         ksp.solve(b, x)
@@ -68,9 +72,11 @@ def load_steps(equations: Koiter, steps: int) -> Iterator[tuple[float, int]]:
             equations.state.assign(saved)
             step = (target - reached) / 2
             if step < max(SHORTEST_STEP * reached, SHORTEST_FIRST_STEP):
+                advice = "Check the units of the loads, the thickness and the modulus."
+                if reached:
+                    advice = "The shell may buckle or snap through. The results so far are kept."
                 raise InputError(
-                    f"stopped at {float(reached):.4g} of the load, as beyond it {failure}. The "
-                    "shell may buckle or snap through there. The results up to there stand."
+                    f"stopped at {float(reached):.4g} of the load, as beyond it {failure}. {advice}"
                 ) from None
             say(f"At {float(target):.6g} of the load {failure}; halving the step.")
         else:
@@ -96,8 +102,8 @@ class Newton:
             problem,
             solver_parameters=one_iteration | (SYMMETRIC if self._has_potential else {}),
         )
-        moments, no_moment = equations.space[0], equations.bcs[0]
-        fixed = np.count_nonzero(no_moment.nodes < moments.node_set.size)
+        moments = equations.space[0]
+        fixed = sum(np.sum(bc.nodes < moments.node_set.size) for bc in equations.moment_bcs)
         self._free_moments = moments.dim() - moments.comm.allreduce(fixed)
 
     def solve(self, load: float) -> int:
@@ -105,18 +111,28 @@ class Newton:
         self._load.assign(load)
         u = self._equations.state.subfunctions[1]
         round_off = ROUND_OFF * self._equations.shell.surface.size * u.function_space().dim() ** 0.5
+        start = self._directors()
         for iteration in range(1, MAX_ITERATIONS + 1):
             before = u.copy(deepcopy=True)
-            self._equations.turn_directors()
             try:
                 self._solver.solve()
             except ConvergenceError:
                 break
+            cosines = np.sum(start * self._directors(), axis=1)
             if before.assign(before - u).dat.norm <= TOLERANCE * u.dat.norm + round_off:
+                if u.comm.allreduce(np.count_nonzero(cosines < np.cos(MAX_TURN))):
+                    raise StepFailure("the shell turns too far at once")
                 if self._has_potential and not self._is_stable():
                     raise StepFailure("the equilibrium is unstable")
                 return iteration
         raise StepFailure("Newton's method does not converge")
+
+    def _directors(self) -> np.ndarray:
+        """Bring the directors up to date, and return them as unit vectors."""
+        self._equations.turn_directors()
+        vectors = self._equations.director.dat.data_ro
+        with np.errstate(all="ignore"):
+            return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
     def _is_stable(self) -> bool:
         """At a minimum of the energy, only the moments give the Jacobian negative eigenvalues."""

@@ -71,6 +71,15 @@ def interpolated_second_derivative():
     assert_is_the_derivative(second, slope, mesh)
 
 
+@needs("tsfc.fem:Translator.cell_avg")
+def interpolant_in_a_form():
+    from finat_glue import cell_interpolant
+
+    mesh = fd.UnitSquareMesh(1, 1)
+    value, V = fd.SpatialCoordinate(mesh)[0] ** 2, fd.FunctionSpace(mesh, "DoubleForm(0,0,0)", 1)
+    assert fd.assemble(cell_interpolant(value, V) * fd.dx) == pytest.approx(1 / 2)
+
+
 def with_an_index_used_twice(mesh):
     """Return a scalar in index notation, and in matrix notation."""
     slope, x, (i, j) = fd.grad(field(mesh)), fd.SpatialCoordinate(mesh), fd.indices(2)
