@@ -58,8 +58,8 @@ def new_table(shell: Shell, options: Namespace, name: str) -> Table:
     if shell.pressure:
         # Which side is the outside may not be obvious.
         mesh = shell.surface.mesh
-        total = [assemble(each * dx(degree=2 * options.degree)) for each in CellNormal(mesh)]
-        total = -shell.pressure * np.where(np.abs(total) > 1e-10 * shell.surface.size**2, total, 0)
+        areas = [assemble(each * dx(degree=2 * options.degree)) for each in CellNormal(mesh)]
+        total = -shell.pressure * np.where(np.abs(areas) > 1e-10 * shell.surface.size**2, areas, 0)
         say(f"The pressure adds up to the force ({', '.join(f'{x + 0:.6g}' for x in total)}).")
     subject = options.mesh.name if options.mesh else options.problem
     model = f"{options.model.title()} shell of degree {options.degree}"

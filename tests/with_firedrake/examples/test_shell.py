@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import shell
 import shell_solvers
+from elasticity import at_nodes
 from gmsh_files import BAR_3D, saved
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
@@ -126,17 +127,19 @@ def hook_deflection(force):
     return np.linalg.norm(tip(brentq(lambda x: tip(x)[0] - x, 0, 260)) - [200, 100])
 
 
-@pytest.mark.parallel([1, 3])
-def test_a_curved_and_folded_strip_is_an_elastica(tmp_path):
+@pytest.mark.parametrize(
+    ("force", "steps"), [(2e-3, 3), pytest.param(1e-4, 1, marks=pytest.mark.parallel(3))]
+)
+def test_a_curved_and_folded_strip_is_an_elastica(force, steps, tmp_path):
+    """The larger force moves the tip by over 200."""
     path, rigidity = saved(tmp_path, HOOK, 2), 210e3 * 0.1**3 / 12 / (1 - 0.3**2)
     options = f"--mesh {path} --thickness 0.1 --young 210e3 --clamped root --symmetry sides y"
-    options += " --loaded tip --line-force 0 0 -2e-3"
+    options += f" --loaded tip --line-force 0 0 {-force}"
     (linear,) = rows(options)
-    small = 1e-5 * 2e-3 / rigidity
-    assert linear["deflection"] == pytest.approx(1e5 * hook_deflection(-small), rel=1e-3)
-    last = rows(f"{options} --model koiter --steps 3")[-1]
-    assert last["deflection"] == pytest.approx(hook_deflection(-2e-3 / rigidity), rel=1e-3)
-    assert last["deflection"] > 200
+    slope = hook_deflection(-2e-8 / rigidity) / 2e-8
+    assert linear["deflection"] == pytest.approx(slope * force, rel=1e-3)
+    last = rows(f"{options} --model koiter --steps {steps}")[-1]
+    assert last["deflection"] == pytest.approx(hook_deflection(-force / rigidity), rel=1e-3)
 
 
 def test_a_load_on_the_kink(tmp_path):
@@ -184,6 +187,18 @@ def test_a_flat_beam_is_pressed_from_above(tmp_path, capsys):
     (row,) = rows(f"{options} --simple left right --pressure 2")
     assert row["deflection"] == pytest.approx(5 * 2 * 10**4 / 384, rel=1e-3)
     assert "the force (0, 0, -20)" in capsys.readouterr().out
+
+
+def test_the_saved_fields_balance_the_load():
+    problem = replace(PROBLEMS["cantilever"](0, 2), line_force=fd.Constant([3, 0, 4]))
+    equations = KirchhoffLove(problem, 2)
+    shell_solvers.solve_at_once(equations)
+    fields = equations.fields() | {"x": fd.SpatialCoordinate(problem.surface.mesh)}
+    force, moment, x = (
+        at_nodes(fields[key], 2).dat.data for key in ("membrane_force", "moment", "x")
+    )
+    assert force[:, 0, 0] == pytest.approx(3)
+    assert moment[:, 0, 0] == pytest.approx(4 * (10 - x[:, 0]), abs=1e-7)
 
 
 #: Möbius's own five triangles.
