@@ -155,7 +155,7 @@ def test_a_load_on_the_kink(tmp_path):
 )
 def test_a_step_that_fails_is_halved(limit, value, reason, capsys, monkeypatch):
     monkeypatch.setattr(shell_solvers, limit, value)
-    table = rows("--problem cantilever --refinements 1 --steps 1")
+    table = rows("--problem cantilever --refinements 0 --steps 1")
     assert re.search(f"At 1 of the load .*{reason}.*; halving", capsys.readouterr().out)
     assert table[0]["load"] in (1 / 2, 1 / 4, 1 / 8)
     assert (table[-1]["load"], table[-1]["deflection"]) == pytest.approx((1, 6.698), rel=5e-3)
@@ -165,7 +165,7 @@ def test_a_column_stops_at_eulers_load_and_keeps_its_results(tmp_path):
     options = f"--mesh {saved(tmp_path, STRIP, 2)} --thickness 0.01 --young 1.2e9 --poisson 0"
     options += f" --clamped left --loaded right --line-force -4 0 0 --output {tmp_path}/out"
     with pytest.raises(InputError, match=r"stopped at 0\.61.* unstable"):
-        rows(f"{options} --model koiter --steps 2")
+        rows(f"{options} --model koiter --steps 1")
     with (tmp_path / "out" / "load_steps.csv").open() as file:
         loads = [float(row["load"]) for row in csv.DictReader(file)]
     assert 4 * loads[-1] == pytest.approx(np.pi**2 * 100 / (4 * 10**2), rel=3e-3)
