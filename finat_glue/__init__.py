@@ -8,6 +8,7 @@ from finat_glue.release import require_firedrake
 require_firedrake()
 
 from finat_glue import patches
+from finat_glue.calculus.interpolant import cell_interpolant
 from finat_glue.calculus.metric import Metric
 from finat_glue.calculus.operators import DoubleFormField
 from finat_glue.elements import families
@@ -29,6 +30,7 @@ __all__ = [
     "SimplexMesh",
     "TwoLevelPC",
     "UnitTesseractMesh",
+    "cell_interpolant",
     "double_form_element",
     "ds_cell",
     "from_global_space",
