@@ -43,13 +43,15 @@ def solve_by_cells(
     weights = free * np.sqrt(diagonal) / unknowns.total(diagonal)
 
     def multiply(values: Array) -> Array:
-        return free * (blocks @ _columns(values)).view(values.dtype)[..., 0]
+        # Twice as fast as matmul, which calls BLAS for each cell.
+        return free * np.einsum("cij,cj->ci", blocks, values)
 
     def precondition(values: Array) -> Array:
         values = weights * values
         # Single precision has a short range.
         size = abs(values).max(initial=0) or 1
-        columns = _columns(values / size).astype(np.float32)
+        # The parts of complex numbers become two columns.
+        columns = (values / size)[..., None].view(float).astype(np.float32)
         for cells in _batches(factors):
             columns[cells] = factors[cells].swapaxes(1, 2) @ (factors[cells] @ columns[cells])
         return size * weights * columns.astype(float).view(values.dtype)[..., 0]
@@ -103,11 +105,6 @@ def _inverse_factors(blocks: Array, free: np.ndarray) -> np.ndarray:
         scaled = scale[:, :, None] * blocks[cells] * scale[:, None, :]
         factors[cells] = inverse_cholesky(scaled + identity * (SHIFT + ~free[cells, None]))
     return factors
-
-
-def _columns(values: Array) -> Array:
-    """Return a column for each cell; the parts of complex numbers become two."""
-    return values[..., None].view(float)
 
 
 def _batches(blocks: np.ndarray) -> Iterator[slice]:
