@@ -17,6 +17,8 @@ from finat_glue.elements.families import FAMILIES
 from finat_glue.patches.installation import Feature, Patch
 from finat_glue.patches.wrappers import elements_in
 
+UNBOUNDED = 1e300
+
 BOUNDARY_DATA = Feature(
     "Dirichlet conditions on double forms",
     ("firedrake.bcs:BCBase.__init__",),
@@ -64,16 +66,17 @@ def _as_field(value: Any, target: Function) -> Any:
     if not whole.ufl_shape and _holds_scalars(space):
         whole = _spread(value, space.value_shape)
     # A number is no tensor, so there it means the unknowns, as for Firedrake's own elements.
-    if whole.ufl_shape != space.value_shape or _is_a_marker(value):
+    if whole.ufl_shape != space.value_shape or _is_unbounded(value):
         return value
     if any(f.ufl_element() != target.ufl_element() for f in fields):
         return value
     return Function(fields[0].function_space() if fields else space).interpolate(whole)
 
 
-def _is_a_marker(value: Any) -> bool:
-    """Firedrake starts a search for extreme unknowns from the largest number."""
-    return isinstance(value, Constant) and (abs(value.values()) == np.finfo(float).max).all()
+def _is_unbounded(value: Any) -> bool:
+    """A solver's bounds and the search for extreme unknowns use such numbers, as no field does."""
+    number = value.values() if isinstance(value, Constant) else value
+    return isinstance(value, Number | Constant) and not np.all(np.abs(number) < UNBOUNDED)
 
 
 def _combine(
@@ -119,6 +122,10 @@ def _subtract(original: Callable[..., Function], self: Function, expr: Any) -> F
     return _combine(lambda value: original(self, value), operator.isub, self, expr)
 
 
+def _knows_its_constants(space: WithGeometry) -> bool:
+    return _holds_scalars(space) or not elements_in(space)
+
+
 @stop_annotating()
 def _with_true_constants(basis: Any, space: WithGeometry) -> Any:
     if basis is None or not elements_in(space):
@@ -129,7 +136,7 @@ def _with_true_constants(basis: Any, space: WithGeometry) -> Any:
         return basis if unchanged else MixedVectorSpaceBasis(basis._function_space, parts)
     if not isinstance(basis, VectorSpaceBasis) or not basis._constant:
         return basis
-    if not all(_holds_scalars(part) for part in space if elements_in(part)):
+    if not all(map(_knows_its_constants, space)):
         raise ValueError(
             "constant=True does not say which constant vector or matrix is meant. Interpolate "
             "each into the space, and pass those to VectorSpaceBasis."
@@ -150,7 +157,10 @@ def _set_nullspace(
 ) -> None:
     """For PETSc the constant is the vector of ones."""
     space = self._problem.J.arguments()[not transpose].function_space()
-    original(self, _with_true_constants(nullspace, space), ises, transpose, near)
+    # A near null space only guides a preconditioner, so is never refused.
+    if not near or all(map(_knows_its_constants, space)):
+        nullspace = _with_true_constants(nullspace, space)
+    original(self, nullspace, ises, transpose, near)
 
 
 def _orthogonalize(original: Callable[..., None], self: VectorSpaceBasis, b: Any) -> None:

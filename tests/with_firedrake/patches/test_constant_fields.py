@@ -1,6 +1,7 @@
 """A constant is a field, not a list of equal unknowns."""
 
 import firedrake as fd
+import numpy as np
 import pytest
 from firedrake.adjoint import AdjFloat, Control, ReducedFunctional
 from pyadjoint import continue_annotation, pause_annotation, set_working_tape
@@ -63,3 +64,8 @@ def test_constant_pressures_as_a_null_space(densities):
     assert fd.norm(fd.div(w.sub(0)) - 1 + 2 * x[0]) < 1e-10
     with pytest.raises(ValueError, match="which constant vector"):
         fd.solve(problem, w, nullspace=fd.MixedVectorSpaceBasis(W, [constants, W.sub(1)]))
+
+
+@pytest.mark.parametrize("bound", [np.inf, fd.PETSc.NINFINITY, fd.Constant(np.finfo(float).max)])
+def test_an_infinite_bound_goes_to_every_unknown(densities, bound):
+    assert (fd.Function(densities).assign(bound).dat.data_ro == float(bound)).all()
