@@ -225,7 +225,7 @@ def part_study(options: Namespace) -> Table:
             **counts,
             max_displacement=largest(sqrt(dot(u, u)), options.degree),
             max_von_mises=largest(von_mises(body, stress), options.degree),
-            compliance=assemble(compliance(stress, stress, body.mu, body.lam)).real,
+            compliance=assemble(compliance(stress, stress, body.mu, body.lam)),
         )
     return table
 

@@ -57,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> Table:
     table = Table(f"Kirchhoff plate, {options.support}, degree {options.degree}", options.output)
     for h, mesh in grids(2, options.refinements):
         w = deflection(mesh, options.degree, options.support == "clamped")
-        table.add(h=h, centre_deflection=PointEvaluator(mesh, [[0.5, 0.5]]).evaluate(w)[0].real)
+        table.add(h=h, centre_deflection=PointEvaluator(mesh, [[0.5, 0.5]]).evaluate(w)[0])
     if options.output:
         VTKFile(str(options.output / "fields.pvd")).write(w)
     return table

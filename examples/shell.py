@@ -21,6 +21,7 @@ import numpy as np
 from domains import cell_size
 from elasticity import at_nodes
 from firedrake import CellNormal, Function, SpatialCoordinate, VTKFile, assemble, dx
+from firedrake.utils import complex_mode
 from shell_equations import KirchhoffLove, Koiter
 from shell_picture import draw
 from shell_problems import PROBLEMS, Shell, users_shell
@@ -147,6 +148,8 @@ def main(arguments: Sequence[str] | None = None) -> Table:
     if options.refinements is None:
         options.refinements = 0 if options.mesh else 2
     if options.model == "koiter":
+        if complex_mode:
+            raise InputError("Koiter's model needs a Firedrake with real numbers")
         return load_study(options)
     if options.steps:
         raise InputError("--steps needs --model koiter")

@@ -21,7 +21,7 @@ def draw(u: Function, title: str, path: Path, *, magnify: bool) -> None:
     pieces = Delaunay([next(iter(each.get_point_dict())) for each in functionals]).simplices
     nodes = space.cell_node_map().values[:, pieces].reshape(-1, 3)
     x = Function(space).interpolate(SpatialCoordinate(space.mesh()))
-    gathered = space.comm.gather([each.dat.data_ro_with_halos[nodes] for each in (x, u)])
+    gathered = space.comm.gather([each.dat.data_ro_with_halos.real[nodes] for each in (x, u)])
     if gathered is None:
         return
     before, motion = np.concatenate(gathered, axis=1)

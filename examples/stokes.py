@@ -85,9 +85,9 @@ def main(arguments: Sequence[str] | None = None) -> Table:
         sigma, u, p = state.subfunctions
         table.add(
             h=h,
-            velocity_error=errornorm(exact, u).real,
-            stress_error=errornorm(nabla_grad(exact), sigma).real,
-            divergence=norm(div(u)).real,
+            velocity_error=errornorm(exact, u),
+            stress_error=errornorm(nabla_grad(exact), sigma),
+            divergence=norm(div(u)),
         )
     if options.output:
         for field, name in ((sigma, "stress"), (u, "velocity"), (p, "pressure")):

@@ -102,6 +102,8 @@ class Table:
 
     def add(self, **values: float) -> None:
         """Add a row. The first value is the mesh size, or the time, that the others go with."""
+        # A complex Firedrake returns even norms as complex numbers.
+        values = {key: value.real for key, value in values.items()}
         row: dict[str, float] = {}
         step = next(iter(values))
         for key, value in values.items():
