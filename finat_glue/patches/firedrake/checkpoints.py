@@ -43,10 +43,11 @@ def _make_reversible(
 ) -> None:
     """Correct `stored` until it projects back to `field`, as it will when it is loaded."""
     loss, correction = (firedrake.Function(each.function_space()) for each in (field, stored))
+    tolerance = ROUND_OFF * firedrake.norm(field).real
     for _ in range(MAX_CORRECTIONS):
         copy(loss, stored)
         loss.assign(field - loss)
-        if firedrake.norm(loss).real <= ROUND_OFF * firedrake.norm(field).real:
+        if firedrake.norm(loss).real <= tolerance:
             return
         copy(correction, loss)
         stored += correction

@@ -87,20 +87,23 @@ class _Product:
         self._source.multTranspose(weighted, y)
 
 
+def _plottable(function: Function) -> Function:
+    """Return the same field with point values as its unknowns, if it is one of ours."""
+    if not _is_ours(function):
+        return function
+    return Function(_nodal(function.function_space())).interpolate(function)
+
+
 def _plotted_values(
     original: Callable[..., np.ndarray], self: Any, function: Function
 ) -> np.ndarray:
     """The plotter skips the pullback."""
-    if _is_ours(function):
-        function = Function(_nodal(function.function_space())).interpolate(function)
-    return original(self, function)
+    return original(self, _plottable(function))
 
 
 def _curve_points(original: Callable[..., np.ndarray], function: Function) -> np.ndarray:
     """On an interval the plot takes the unknowns for values."""
-    if _is_ours(function):
-        function = Function(_nodal(function.function_space())).interpolate(function)
-    return original(function)
+    return original(_plottable(function))
 
 
 def _limit(original: Callable[..., None], self: Any, field: Function) -> None:
