@@ -4,7 +4,7 @@ There is one module for each library. A replacement acts only on what is ours an
 the original. If the original has changed, only the feature that needs it is refused.
 """
 
-from finat_glue.patches import fiat, finat, gem, point_sums, tsfc, ufl
+from finat_glue.patches import fiat, finat, gem, point_sums, pyop2, tsfc, ufl
 from finat_glue.patches.firedrake import (
     checkpoints,
     constants,
@@ -19,7 +19,7 @@ from finat_glue.patches.firedrake import (
 )
 from finat_glue.patches.installation import install
 
-_LIBRARIES = fiat, finat, gem, point_sums, tsfc, ufl
+_LIBRARIES = fiat, finat, gem, point_sums, pyop2, tsfc, ufl
 _FIREDRAKE = (
     checkpoints,
     constants,
@@ -38,3 +38,4 @@ PATCHES = [patch for module in (*_LIBRARIES, *_FIREDRAKE) for patch in module.PA
 def apply() -> None:
     """Install the replacements."""
     install(PATCHES)
+    pyop2.forget_miscompiled_kernels()

@@ -1,0 +1,28 @@
+"""Keeping the ranks in step when something fails on only some of them."""
+
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+
+@contextmanager
+def raised_together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on all ranks what the block raises on any. The block itself must not communicate."""
+    error = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(_portable(error) if comm.rank == first else None, root=first)
+        raise shared if error is None else error
+
+
+def _portable(error: Exception | None) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(repr(error))
