@@ -15,6 +15,7 @@ from fiat_doubleforms.triangulations.connectivity import Connectivity
 from finat_glue.elements.pentatope import DIM
 from finat_glue.patches.petsc.distribution import distribute, find_owners
 from finat_glue.patches.petsc.slabs import Slabs
+from finat_glue.patches.petsc.strata import set_stratum
 
 #: PETSc's type for the faces of each dimension. It has none for a pentatope.
 CELL_TYPES = ("POINT", "SEGMENT", "TRIANGLE", "TETRAHEDRON", "UNKNOWN_CELL")
@@ -72,21 +73,6 @@ class PentatopePlex(PETSc.DMPlex):
         )
         return plex
 
-    def mark(self, label: str, value: int, points: Indices) -> None:
-        """Give these points, and no others, a value in a label. Call it on all ranks."""
-        self.createLabel(label)
-        if len(points):
-            chosen = np.unique(points).astype(PETSc.IntType)
-            self.getLabel(label).setStratumIS(
-                value, PETSc.IS().createGeneral(chosen, PETSc.COMM_SELF)
-            )
-
-    def marked(self, label: str, value: int) -> Indices:
-        """Return the points that have a value in a label."""
-        if not self.hasLabel(label) or not self.getStratumSize(label, value):
-            return np.zeros(0, dtype=np.intp)
-        return self.getStratumIS(label, value).getIndices().astype(np.intp)
-
     @property
     def cell_facets(self) -> Indices:
         """For each cell, the point of the facet opposite each vertex."""
@@ -141,7 +127,7 @@ class PentatopePlex(PETSc.DMPlex):
         self.symmetrize()
         self.stratify()
         for name, of_type in zip(CELL_TYPES, points, strict=True):
-            self.mark("celltype", getattr(PETSc.DM.PolytopeType, name), of_type)
+            set_stratum(self, "celltype", getattr(PETSc.DM.PolytopeType, name), of_type)
 
     def _share(
         self, faces: list[Indices], points: list[Indices], in_own_cell: list[NDArray[np.bool_]]

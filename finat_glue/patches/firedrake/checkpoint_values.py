@@ -1,8 +1,11 @@
-"""Firedrake's checkpoints."""
+"""Firedrake's checkpoints: between a field and the discontinuous one that is stored for it."""
 
+import warnings
 from collections.abc import Callable
 
 import firedrake
+from firedrake.embedding import get_embedding_dg_element
+from pyadjoint import stop_annotating
 
 from finat_glue.elements.checkpoints import restore_from_nodal_values
 from finat_glue.patches.installation import Feature, Patch
@@ -10,6 +13,8 @@ from finat_glue.patches.ufl import is_curved
 from finat_glue.patches.wrappers import elements_in, family_of
 
 MAX_CORRECTIONS, ROUND_OFF = 30, 1e-12
+#: Relative to the stored values, a larger misfit is no round-off, even on very thin cells.
+MISFIT = 1e-5
 
 CHECKPOINTS = Feature(
     "checkpoints of double forms",
@@ -30,10 +35,35 @@ def _checkpoint_copy(
         f.interpolate(_f)
     elif _is_stored_by_values(f):
         restore_from_nodal_values(f, _f)
+        _warn_of_a_misfit(self, f, _f)
     else:
         original(self, f, _f, method)
         if elements_in(_f) and is_curved(_f):
             _make_reversible(lambda target, source: original(self, target, source, method), f, _f)
+
+
+def require_storable(file: firedrake.CheckpointFile, field: firedrake.Function) -> None:
+    """Raise now what `_make_reversible` would raise in the middle of a save."""
+    if elements_in(field) and not _is_stored_by_values(field) and is_curved(field):
+        element = get_embedding_dg_element(field.ufl_element(), field.ufl_shape)
+        stored = firedrake.Function(firedrake.FunctionSpace(field.function_space().mesh(), element))
+        file._project_function_for_checkpointing(stored, field, "project")
+
+
+@stop_annotating()
+def _warn_of_a_misfit(
+    file: firedrake.CheckpointFile, field: firedrake.Function, stored: firedrake.Function
+) -> None:
+    misfit = firedrake.Function(stored.function_space()).interpolate(field)
+    misfit -= stored
+    if misfit.dat.norm > MISFIT * stored.dat.norm:
+        warnings.warn(
+            f"The values of {field.name()!r} in {file.filename} are those of no field of its space "
+            "on this mesh. If the mesh had moved when they were saved, move it there before you "
+            "load them. Otherwise GCC 15 may have spoiled them; see docs/upstream.md.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def _make_reversible(
