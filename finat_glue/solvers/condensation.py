@@ -47,7 +47,7 @@ class CondensedSystem:
     kept
         For each field but the broken one, its place among a cell's condensed unknowns.
     scales
-        For each original unknown, the square root of a typical diagonal entry.
+        For each original unknown, the square root of a typical diagonal entry; zero if it is fixed.
     weights
         The factors on the rows and columns of `matrix`, which free it of units.
     condition
@@ -79,6 +79,9 @@ class CondensedSystem:
             Selection(np.where(Selection(each, template).read(held) == 0, each, -1), template)
             for each in (broken, others)
         )
+        # A pinned unknown is not solved for, but its equation must hold like any other.
+        is_free = Selection(others, template).read(self.fixed) == 0
+        self._checked = Selection(np.where(is_free, others, -1), template)
         self._copies = np.maximum(self._broken.total(1), 1)
         self._other_copies = np.maximum(self._others.total(1), 1)
         self._on_facets = facet_unknowns(space[field])
@@ -219,7 +222,8 @@ class CondensedSystem:
             unseen = direct[:, self.kept[i]] == 0
             stiffness[:, self.kept[i]] += unseen * _times(abs(block) ** 2, weights)
         count = self._others.numbers.shape[1]
-        self.scales = self._broken.sum(diagonal) + self._others.sum(stiffness[:, :count])
+        self.scales = self._broken.sum(diagonal) + self._checked.sum(stiffness[:, :count])
+        self.scales.array[(self.scales.array_r == 0) & (self.fixed.array_r == 0)] = 1
         self.scales.sqrtabs()
         self.weights = self.unknowns.sum(stiffness)
         sizes = self.weights.array

@@ -5,12 +5,16 @@ round-off would give every rigid motion a large energy. With A⁻¹ = right · l
 half as ill-conditioned, the Schur complement is a product in which such errors are squared.
 """
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
+from firedrake import ConvergenceError
+from mpi4py import MPI
 from scipy.linalg import get_lapack_funcs
 
 from fiat_doubleforms.elements.cells import Array
+from finat_glue.parallel import raised_together
 
 #: Relative to the largest entry of a cell's block, smaller differences are round-off, which thin
 #: cells amplify. If they are not, refinement makes up for them.
@@ -57,6 +61,16 @@ def are_transposes(first: Array, second: Array) -> bool:
     misfit = abs(first - second.swapaxes(1, 2)).max(axis=(1, 2), initial=0)
     size = abs(first).max(axis=(1, 2), initial=0)
     return not np.iscomplexobj(first) and bool((misfit <= ASYMMETRY * size).all())
+
+
+@contextmanager
+def factorising(comm: MPI.Comm, failure: str) -> Iterator[None]:
+    """Raise a ConvergenceError on all ranks if a dense factorisation in the block fails on any."""
+    with raised_together(comm):
+        try:
+            yield
+        except np.linalg.LinAlgError:
+            raise ConvergenceError(failure) from None
 
 
 def inverse_cholesky(blocks: Array) -> Array:

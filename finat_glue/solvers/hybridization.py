@@ -4,12 +4,13 @@ from math import inf
 from weakref import proxy
 
 import numpy as np
-from firedrake import ConvergenceError, DirichletBC, PCBase, PETSc, dmhooks
+from firedrake import ConvergenceError, DirichletBC, PCBase, PETSc
 from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from petsctools import OptionsManager
 
 from finat_glue.solvers.condensation import SYSTEM, CondensedSystem, facet_unknowns
+from finat_glue.solvers.operator import Operator
 from finat_glue.solvers.unknowns import thinness
 
 MAX_REFINEMENTS = 60
@@ -48,52 +49,49 @@ class HybridizationPC(PCBase):
     initialized: bool
 
     def initialize(self, pc: PETSc.PC) -> None:
-        prefix = (pc.getOptionsPrefix() or "") + "hybridization_"
-        options, (_, self._operator) = PETSc.Options(prefix), pc.getOperators()
-        if self._operator.getType() == "python":
-            context = self._operator.getPythonContext()
-            form, bcs, parameters = context.a, context.bcs, context.fc_params
-        elif context := dmhooks.get_appctx(pc.getDM()):
-            form, bcs, parameters = context.Jp or context.J, context.bcs_Jp, context.fcp
-        else:
-            raise ValueError('HybridizationPC needs the form: use "mat_type": "matfree".')
+        self._prefix = (pc.getOptionsPrefix() or "") + "hybridization_"
+        options, self._operator = PETSc.Options(self._prefix), Operator(pc)
+        form, bcs = self._operator.form, self._operator.bcs
         test, trial = (each.function_space() for each in form.arguments())
         _require_support(test, trial, bcs)
         field = _broken_field(test, options.getInt("field") if "field" in options else None)
         self._rtol, self.iterations = options.getReal("rtol", 1e-10), 0
-        self._nullspace = self._operator.getNullSpace()
-        self._system = CondensedSystem(form, bcs, field, self._null_vectors(), parameters)
+        self._system = CondensedSystem(
+            form, bcs, field, self._operator.null_vectors, self._operator.parameters
+        )
         self._system.matrix.setAttr(SYSTEM, proxy(self._system))
-
-        self._ksp = PETSc.KSP().create(pc.comm)
-        self._ksp.incrementTabLevel(1, parent=pc)
-        self._ksp.setOperators(self._system.matrix)
-        direct = {
-            "ksp_type": "preonly",
-            "pc_type": "cholesky" if self._system.is_symmetric else "lu",
-            "pc_factor_mat_solver_type": "mumps",
-            # The system may be indefinite, and pivoting needs room.
-            "mat_mumps_icntl_14": 100,
-        }
-        defaults = direct if options.getString("pc_type", "lu") in ("lu", "cholesky") else {}
-        missing = {key: value for key, value in defaults.items() if key not in options}
-        self._defaults = OptionsManager(missing, prefix)
-        self._defaults.set_from_options(self._ksp)
+        self._choose_solver(pc)
 
     def update(self, pc: PETSc.PC) -> None:
+        if not self._operator.has_the_structure_of(pc):
+            self.destroy(pc)
+            self.initialize(pc)
+            self.initialized = True
+            return
+        was_symmetric = self._system.is_symmetric
         self._system.assemble()
+        if self._system.is_symmetric != was_symmetric:
+            self._ksp.destroy()
+            self._choose_solver(pc)
 
     def apply(self, pc: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
-        fixed, rtol = self._system.fixed.array_r != 0, self._ksp.rtol
-        load = load.copy()
-        if self._nullspace.handle and self._system.is_symmetric:
-            self._nullspace.remove(load)
+        # PETSc does not set up again for a new null space.
+        if not self._operator.has_the_structure_of(pc):
+            self.update(pc)
+        self._require_null_vectors()
+        fixed, rtol = self._system.fixed, self._ksp.rtol
+        load = self._operator.consistent(load, self._system.is_symmetric)
         try:
             with self._defaults.inserted_options():
                 self._refine(load, solution, rtol)
+        except PETSc.Error as error:
+            # What the inner preconditioner raised would be buried under two of PETSc's errors.
+            raise error.__cause__ or error from None
         finally:
             self._ksp.setTolerances(rtol=rtol)
-        solution.array[fixed] = load.array_r[fixed]
+        self._operator.solve_fixed_rows(fixed, load, solution)
+        # In parallel, petsc4py keeps every temporary vector until this is called.
+        PETSc.garbage_cleanup(pc.comm)
 
     def applyTranspose(self, pc: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         if not self._system.is_symmetric:
@@ -112,6 +110,33 @@ class HybridizationPC(PCBase):
             del self._system
             self.initialized = False
 
+    def _choose_solver(self, pc: PETSc.PC) -> None:
+        self._ksp = PETSc.KSP().create(pc.comm)
+        self._ksp.incrementTabLevel(1, parent=pc)
+        self._ksp.setOperators(self._system.matrix)
+        direct = {
+            "ksp_type": "preonly",
+            "pc_type": "cholesky" if self._system.is_symmetric else "lu",
+            "pc_factor_mat_solver_type": "mumps",
+            # The system may be indefinite, and pivoting needs room.
+            "mat_mumps_icntl_14": 100,
+        }
+        options = PETSc.Options(self._prefix)
+        defaults = direct if options.getString("pc_type", "lu") in ("lu", "cholesky") else {}
+        missing = {key: value for key, value in defaults.items() if key not in options}
+        self._defaults = OptionsManager(missing, self._prefix)
+        self._defaults.set_from_options(self._ksp)
+
+    def _require_null_vectors(self) -> None:
+        """PETSc would take them out of the solution, whether or not the operator ignores them."""
+        for number, vector in enumerate(self._operator.null_vectors):
+            image, size = self._sizes(self._operator.matrix @ vector, -1), self._sizes(vector, 1)
+            if not np.linalg.norm(image) <= ROUND_OFF_FLOOR * np.linalg.norm(size):
+                raise ValueError(
+                    f"Vector {number} of the nullspace is no null vector of this system. Leave it "
+                    "out, or check the boundary conditions."
+                )
+
     def _refine(self, load: PETSc.Vec, solution: PETSc.Vec, rtol: float) -> None:
         residual, correction = load.copy(), solution.duplicate()
         load_size, changes = np.linalg.norm(self._sizes(load, -1)), [inf, inf]
@@ -125,7 +150,7 @@ class HybridizationPC(PCBase):
             if not self._ksp.is_converged:
                 raise ConvergenceError(self._failure_of_the_inner_solver())
             solution += correction
-            self._operator.mult(solution, residual)
+            self._operator.matrix.mult(solution, residual)
             residual.aypx(-1, load)
             misfit, sizes = np.linalg.norm(self._sizes(residual, -1)), self._sizes(solution, 1)
             if misfit <= self._rtol * load_size:
@@ -179,17 +204,17 @@ class HybridizationPC(PCBase):
                 "the block of the broken field is nearly singular in some cell, as it is for an "
                 "incompressible material. Add a pressure, or solve the conforming system directly."
             )
+        if self._ksp.pc.getType() == "cholesky" and not self._system.is_symmetric:
+            return "the form is not symmetric. Use lu in place of cholesky."
+        if self._operator.null_vectors:
+            return (
+                "the system is singular, and this load has no solution. Balance the load, give "
+                "the transpose_nullspace too, or complete the nullspace."
+            )
         return (
             "the system is singular, or nearly so. Check the boundary conditions and the spaces, "
             "or give the solver the nullspace."
         )
-
-    def _null_vectors(self) -> list[PETSc.Vec]:
-        if not self._nullspace.handle:
-            return []
-        ones = self._operator.createVecRight()
-        ones.set(1)
-        return [*self._nullspace.getVecs(), *[ones] * self._nullspace.hasConstant()]
 
 
 def _require_support(test: WithGeometry, trial: WithGeometry, bcs: tuple) -> None:

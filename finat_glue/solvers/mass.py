@@ -12,7 +12,7 @@ from firedrake import Cofunction, ConvergenceError, DirichletBC, Function, PETSc
 
 from fiat_doubleforms.elements.cells import Array
 from finat_glue.patches.firedrake.cell_matrices import cell_matrices
-from finat_glue.solvers.elimination import inverse_cholesky
+from finat_glue.solvers.elimination import factorising, inverse_cholesky
 from finat_glue.solvers.unknowns import Selection, cell_unknowns, fixed_unknowns
 
 RTOL, MAX_ITERATIONS = 1e-14, 20000
@@ -20,6 +20,10 @@ RTOL, MAX_ITERATIONS = 1e-14, 20000
 BATCH = 2**17
 #: Relative to the diagonal, this keeps round-off from making a thin cell's matrix indefinite.
 SHIFT = 1e-13
+INDEFINITE = (
+    "The mass matrix is not positive definite on some cell. Check the metric there, or give "
+    "solver_parameters for a direct solver."
+)
 
 
 def solve_by_cells(
@@ -33,13 +37,28 @@ def solve_by_cells(
 
     The preconditioner inverts on each cell, and averages where cells meet (Neumann-Neumann).
     """
+    try:
+        _solve(mass, load, solution, bcs, options_prefix)
+    finally:
+        # In parallel, petsc4py keeps every vector, and the cells' matrices, until this is called.
+        PETSc.garbage_cleanup(solution.comm)
+
+
+def _solve(
+    mass: ufl.Form,
+    load: Cofunction,
+    solution: Function,
+    bcs: Sequence[DirichletBC],
+    options_prefix: str,
+) -> None:
     space, blocks = solution.function_space(), cell_matrices(mass)[0, 0]
     blocks = np.ascontiguousarray(blocks.real)
     template = space.dof_dset.layout_vec
     unknowns = Selection(cell_unknowns(space), template)
     free = unknowns.read(fixed_unknowns(space, bcs)) == 0
     diagonal = np.diagonal(blocks, axis1=1, axis2=2)
-    factors = _inverse_factors(blocks, free)
+    with factorising(space.comm, INDEFINITE):
+        factors = _inverse_factors(blocks, free)
     weights = free * np.sqrt(diagonal) / unknowns.total(diagonal)
 
     def multiply(values: Array) -> Array:
@@ -75,7 +94,6 @@ def solve_by_cells(
         ksp.solve(right - matrix @ known, correction)
         known.axpy(1, correction)
     converged, iterations = ksp.is_converged, ksp.its
-    # In parallel PETSc would keep the cells' matrices until its next collection.
     ksp.destroy()
     matrix.destroy()
     if not converged:
@@ -101,7 +119,10 @@ def _inverse_factors(blocks: Array, free: np.ndarray) -> np.ndarray:
     """Return the W with Wᵀ W = A⁻¹, for each A on its free unknowns, scaled to a unit diagonal."""
     factors, identity = np.empty(blocks.shape, dtype=np.float32), np.eye(blocks.shape[1])
     for cells in _batches(blocks):
-        scale = free[cells] / np.sqrt(np.diagonal(blocks[cells], axis1=1, axis2=2))
+        diagonal = np.diagonal(blocks[cells], axis1=1, axis2=2)
+        if not (diagonal > 0).all():
+            raise np.linalg.LinAlgError
+        scale = free[cells] / np.sqrt(diagonal)
         scaled = scale[:, :, None] * blocks[cells] * scale[:, None, :]
         factors[cells] = inverse_cholesky(scaled + identity * (SHIFT + ~free[cells, None]))
     return factors

@@ -21,7 +21,7 @@ from fiat_doubleforms.elements.cells import Array, Indices
 from finat_glue.elements.spaces import DoubleFormSpace
 from finat_glue.patches.firedrake.cell_matrices import cell_matrices
 from finat_glue.solvers.condensation import SYSTEM, CondensedSystem, facet_unknowns
-from finat_glue.solvers.elimination import inverse_cholesky
+from finat_glue.solvers.elimination import factorising, inverse_cholesky
 from finat_glue.solvers.unknowns import (
     Selection,
     add_blocks,
@@ -40,6 +40,14 @@ PRESSURE_DAMPING = 0.4
 #: Patches whose rows are fetched at a time.
 BATCH = 500
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+INDEFINITE = (
+    "TwoLevelPC needs a positive definite system, and this one is not, or has cells too thin to "
+    "tell. Solve the condensed system directly."
+)
+SINGULAR_PRESSURE = (
+    "TwoLevelPC needs a pressure that meets itself on every cell. Solve the condensed system "
+    "directly."
+)
 
 
 class TwoLevelPC(PCBase):
@@ -86,16 +94,18 @@ class TwoLevelPC(PCBase):
         self._patches = _BlockSolver(_inverted_patches(matrix, patches), system.vector)
         self._pressure = None
         if pressures:
-            groups = [
-                (system.unknowns.numbers[:, system.kept[i]], np.linalg.inv(block.real))
-                for i, block in blocks.items()
-            ]
+            with factorising(matrix.comm.tompi4py(), SINGULAR_PRESSURE):
+                groups = [
+                    (system.unknowns.numbers[:, system.kept[i]], np.linalg.inv(block.real))
+                    for i, block in blocks.items()
+                ]
             self._pressure = _BlockSolver(groups, system.vector)
             self._pressure_rows = np.sort(np.concatenate([each.ravel() for each, _ in groups]))
             rows = index_set(np.arange(*matrix.owner_range), matrix.comm)
             self._gradient = matrix.createSubMatrix(
                 rows, index_set(self._pressure_rows, matrix.comm)
             )
+            self._work = self._gradient.createVecs()
 
         self._thin, self._on_thin_cells = thin, None
         if thin.getSize():
@@ -108,10 +118,11 @@ class TwoLevelPC(PCBase):
         if self._pressure:
             rows = self._pressure_rows - residual.owner_range[0]
             self._pressure.apply(residual, result)
-            pressure, force = self._gradient.createVecs()
+            pressure, force = self._work
             pressure.array[:] = -PRESSURE_DAMPING * result.array_r[rows]
             self._gradient.mult(pressure, force)
-            residual = residual - force
+            force.aypx(-1, residual)
+            residual = force
         self._patches.apply(residual, result)
         self._inclusion.multTranspose(residual, self._coarse.load)
         self._inclusion.multAdd(self._coarse.solve(), result, result)
@@ -222,12 +233,13 @@ def _inverted_patches(matrix: PETSc.Mat, patches: list[Indices]) -> list[tuple[I
         batch = patches[start : start + BATCH]
         needed = np.unique(np.concatenate([np.zeros(0, dtype=PETSc.IntType), *batch]))
         (local,) = matrix.createSubMatrices(index_set(needed))
-        for size in sorted({len(patch) for patch in batch}):
-            numbers = np.array([patch for patch in batch if len(patch) == size])
-            positions = np.searchsorted(needed, numbers).astype(PETSc.IntType)
-            factors = inverse_cholesky(np.array([local.getValues(p, p).real for p in positions]))
-            # Single precision is ample for a smoother, and halves its memory and time.
-            groups.append((numbers, (factors.swapaxes(1, 2) @ factors).astype(np.float32)))
+        with factorising(matrix.comm.tompi4py(), INDEFINITE):
+            for size in sorted({len(patch) for patch in batch}):
+                numbers = np.array([patch for patch in batch if len(patch) == size])
+                places = np.searchsorted(needed, numbers).astype(PETSc.IntType)
+                factors = inverse_cholesky(np.array([local.getValues(p, p).real for p in places]))
+                # Single precision is ample for a smoother, and halves its memory and time.
+                groups.append((numbers, (factors.swapaxes(1, 2) @ factors).astype(np.float32)))
         local.destroy()
     return groups
 
@@ -242,7 +254,8 @@ def _linear_fields(system: CondensedSystem, field: int) -> PETSc.Mat:
     mass, mixed = (
         cell_matrices(ufl.inner(TrialFunction(U), TestFunction(V)) * ufl.dx)[0, 0] for U in (V, P1)
     )
-    values = np.linalg.solve(mass.real, mixed.real)
+    with factorising(system.mesh.comm, "A cell has no volume. Mend the mesh."):
+        values = np.linalg.solve(mass.real, mixed.real)
     del mass, mixed
     local = system.with_multipliers(field, values)
     local /= np.maximum(system.unknowns.total(1), 1)[:, :, None]

@@ -1,12 +1,18 @@
 """HybridizationPC on forms unlike those of the examples, against LU on the conforming system."""
 
+import re
+import traceback
+
 import firedrake as fd
+import firedrake.adjoint
 import numpy as np
+import pyadjoint
 import pytest
 from sample_meshes import box
 from solvers import HYBRID, HYBRID_ITERATIVE
 
 from finat_glue import DoubleFormSpace, ds_cell
+from finat_glue.solvers.mass import solve_by_cells
 
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
@@ -27,14 +33,15 @@ def assert_equals_lu(F, w, parameters=HYBRID, **options):
     return snes.its
 
 
-def darcy(mesh, resistance=1):
+def darcy(mesh, resistance=1, sign=1, mean=0):
     """Mixed Poisson with the usual signs, which make it unsymmetric."""
     W = fd.FunctionSpace(mesh, "DG", 0) * DoubleFormSpace(mesh, 1, 1, 0, 0, rotate="left")
     w = fd.Function(W)
     (p, u), (q, v) = fd.split(w), fd.TestFunctions(W)
     x = fd.SpatialCoordinate(mesh)
-    source = x[0] - 0.5
-    F = fd.Constant(resistance) * fd.inner(u, v) - p * fd.div(v) + q * (fd.div(u) - source)
+    source = x[0] - fd.Constant(0.5 - mean)
+    F = fd.Constant(resistance) * fd.inner(u, v) - p * fd.div(v)
+    F += fd.Constant(sign) * q * (fd.div(u) - source)
     return F * fd.dx, w
 
 
@@ -82,9 +89,7 @@ def test_indefinite_block_of_a_single_field():
 def assert_fails(kind, message, F, w, parameters=HYBRID, **options):
     with pytest.raises(fd.PETSc.Error) as caught:
         solution(F, w, parameters, **options)
-    cause = caught.value
-    while isinstance(cause, fd.PETSc.Error):
-        cause = cause.__cause__
+    cause = caught.value.__cause__
     assert isinstance(cause, kind)
     assert message in str(cause)
 
@@ -109,3 +114,159 @@ def test_failures_name_their_cause():
         fd.TestFunctions(w.function_space())[1],
     )
     assert_fails(fd.ConvergenceError, "block of the broken field", F + turning * fd.dx, w)
+
+
+def hybrid_ksp():
+    ksp = fd.PETSc.KSP().create()
+    ksp.setType("preonly")
+    ksp.pc.setType("python")
+    ksp.pc.setPythonType("finat_glue.HybridizationPC")
+    return ksp
+
+
+@pytest.mark.parallel([1, 3])
+def test_it_follows_a_new_operator():
+    F, w = darcy(box(2, 3), sign=-1)
+    a, W, ksp = fd.derivative(F, w), w.function_space(), hybrid_ksp()
+    (_, u), (q, _) = fd.TrialFunctions(W), fd.TestFunctions(W)
+    wall = fd.DirichletBC(W.sub(1), 0, 1)
+    for form, bcs in ((a, ()), (3 * a, ()), (a + u[0] * q * fd.dx, ()), (a, wall)):
+        matrix = fd.assemble(form, bcs=bcs, mat_type="matfree").petscmat
+        found, load = matrix.createVecs()
+        load.set(1)
+        ksp.setOperators(matrix)
+        ksp.solve(load, found)
+        assert (matrix @ found - load).norm() < 1e-11 * load.norm()
+
+
+def test_a_jacobian_that_is_symmetric_only_at_first():
+    F, w = darcy(box(2, 3), sign=-1, mean=20)
+    (p, u), (q, _) = fd.split(w), fd.TestFunctions(w.function_space())
+    F -= 10 * q * p * u[0] * fd.dx
+    assert assert_equals_lu(F, w) > 2
+    assert_fails(
+        fd.ConvergenceError, "not symmetric", F, w, HYBRID | {"hybridization_pc_type": "cholesky"}
+    )
+
+
+def constant_pressures(w):
+    W = w.function_space()
+    return fd.MixedVectorSpaceBasis(W, [fd.VectorSpaceBasis(constant=True, comm=W.comm), W.sub(1)])
+
+
+@pytest.mark.parallel([1, 3])
+def test_the_row_of_a_pinned_unknown_is_checked():
+    """A source of mean 1 in a closed box: without that mean, div u is what is left of it."""
+    mesh, once = fd.UnitSquareMesh(4, 4), HYBRID | {"snes_type": "ksponly"}
+    for sign, spaces in ((-1, ["nullspace"]), (1, ["nullspace", "transpose_nullspace"])):
+        F, w = darcy(mesh, sign=sign, mean=1)
+        closed, wall = (fd.DirichletBC(w.function_space().sub(1), 0, s) for s in ("on_boundary", 1))
+        solution(F, w, once, bcs=closed, **dict.fromkeys(spaces, constant_pressures(w)))
+        rest = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+        rest.interpolate(fd.SpatialCoordinate(mesh)[0] - 0.5)
+        assert fd.norm(fd.div(w.sub(1)) - rest) < 1e-10
+        given = {"nullspace": constant_pressures(w)}
+        assert_fails(ValueError, "is no null vector", F, w, once, bcs=wall, **given)
+    assert_fails(fd.ConvergenceError, "transpose_nullspace", F, w, once, bcs=closed, **given)
+
+
+@pytest.mark.parametrize("weight", [1, 4])
+def test_an_assembled_matrix(weight):
+    F, w = darcy(box(2, 3))
+    W = w.function_space()
+    matrix = fd.assemble(fd.derivative(F, w), bcs=fd.DirichletBC(W.sub(1), 0, 1), weight=weight)
+    load, found = fd.assemble(-F), []
+    for parameters in (LU, HYBRID | {"mat_type": "aij"}):
+        solver = fd.LinearSolver(matrix, solver_parameters=parameters)
+        solver.solve(w.zero(), load)
+        found.append(np.concatenate(w.dat.data_ro))
+    assert abs(found[1] - found[0]).max() < 1e-10 * abs(found[0]).max()
+    unknowns, ones = matrix.petscmat.createVecs()
+    ones.set(1)
+    solver.ksp.pc.apply(ones, unknowns)
+    assert (matrix.petscmat @ unknowns - ones).norm() < 1e-10
+
+
+@pytest.mark.parametrize("mat_type", ["matfree", "aij"])
+def test_under_the_adjoint(mat_type):
+    mesh = box(2, 3)
+    F, w = darcy(mesh)
+    source = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1)
+    F -= source * fd.TestFunctions(w.function_space())[0] * fd.dx
+    with pyadjoint.set_working_tape():
+        pyadjoint.continue_annotation()
+        try:
+            fd.solve(F == 0, w, solver_parameters=HYBRID | {"mat_type": mat_type})
+            misfit = pyadjoint.ReducedFunctional(
+                fd.assemble(w**2 * fd.dx), pyadjoint.Control(source)
+            )
+        finally:
+            pyadjoint.pause_annotation()
+        assert pyadjoint.taylor_test(misfit, source, source) == pytest.approx(2, abs=1e-3)
+
+
+def test_an_eigensolver_is_refused_with_the_way_out():
+    F, w = darcy(box(2, 3), sign=-1)
+    options = {"st_type": "sinvert", "eps_target": 0, "st_ksp_type": "preonly"}
+    options |= {"st_pc_type": "python", "st_pc_python_type": "finat_glue.HybridizationPC"}
+    problem = fd.LinearEigenproblem(fd.derivative(F, w))
+    # slepc4py adds an error of its own to PETSc's.
+    with pytest.raises((fd.PETSc.Error, SystemError)) as caught:
+        fd.LinearEigensolver(problem, 1, solver_parameters=options).solve()
+    assert "st_pc_type" in "".join(traceback.format_exception(caught.value)).split("ValueError:")[1]
+
+
+def membrane(mesh, mass):
+    """TDNNS elasticity with a pressure, and a term of this size in the displacement."""
+    W = DoubleFormSpace(mesh, 1, 1, 1, 0, rotate="both") * DoubleFormSpace(mesh, 1, 1, 0, 0)
+    state, n = fd.Function(W * fd.FunctionSpace(mesh, "DG", 0)), fd.FacetNormal(mesh)
+    s, u, p = fd.split(state)
+    energy = (
+        s**2 / 2 + p**2 + p * fd.tr(s) / 4 - fd.inner(s, fd.grad(u)) + mass * u**2 - u[0]
+    ) * fd.dx
+    energy += fd.dot(n, s * n) * fd.dot(u, n) * ds_cell
+    bc = fd.DirichletBC(state.function_space().sub(1), 0, "on_boundary")
+    return fd.derivative(energy, state), state, bc
+
+
+def uncollected(comm, capfd):
+    """The objects that Python has dropped and PETSc still keeps."""
+    capfd.readouterr()
+    fd.PETSc.garbage_view(comm)
+    return comm.allreduce(sum(map(int, re.findall(r"entries: (\d+)", capfd.readouterr().out))))
+
+
+@pytest.mark.parallel(2)
+def test_on_several_ranks_failures_are_shared_and_nothing_piles_up(capfd):
+    mesh = box(2, 8)
+    x, y = fd.SpatialCoordinate(mesh)
+    corner = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    corner.interpolate(fd.conditional(fd.And(x < 0.25, y < 0.25), 1e4, 0))
+    F, w, bc = membrane(mesh, corner)
+    gmres = HYBRID_ITERATIVE | {"hybridization_ksp_type": "gmres"}
+    gmres["hybridization_ksp_norm_type"] = "unpreconditioned"
+    assert_fails(fd.ConvergenceError, "positive definite system", F, w, gmres, bcs=bc)
+
+    V = fd.FunctionSpace(mesh, "CG", 1)
+    mass, u = (1 - corner) * fd.TrialFunction(V) * fd.TestFunction(V) * fd.dx, fd.Function(V)
+    load = fd.assemble(fd.TestFunction(V) * fd.dx)
+    with pytest.raises(fd.ConvergenceError, match="not positive definite on some cell"):
+        solve_by_cells(mass, load, u, [], "")
+
+    corner.assign(0)
+    _, snes = solution(F, w, gmres, bcs=bc)
+    unknowns, ones = snes.ksp.getOperators()[0].createVecs()
+    ones.set(1)
+    counts, hybrid = [], snes.ksp.pc.getPythonContext()
+    for _ in range(3):
+        snes.ksp.pc.apply(ones, unknowns)
+        counts.append(uncollected(mesh.comm, capfd))
+    hybrid._ksp.solve(hybrid._system.weights, hybrid._system.vector)
+    assert hybrid._ksp.its > 20
+    assert uncollected(mesh.comm, capfd) == counts[1] == counts[2]
+    for _ in range(2):
+        solve_by_cells(mass, load, u, [], "")
+        counts.append(uncollected(mesh.comm, capfd))
+    assert counts[-1] <= counts[-2] <= counts[-3]
+    ones.copy()
+    assert uncollected(mesh.comm, capfd) == counts[-1] + 2
