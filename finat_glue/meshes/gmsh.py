@@ -21,9 +21,10 @@ from fiat_doubleforms.algebra.arguments import natural
 from fiat_doubleforms.elements.cells import Array, Indices, barycentric, unit_vertices
 from fiat_doubleforms.triangulations.grids import MAX_CELLS
 from finat_glue.meshes.gmsh_file import read_cells
-from finat_glue.meshes.groups import Groups
+from finat_glue.meshes.groups import Groups, Names
 from finat_glue.meshes.labels import labelled_plex
 from finat_glue.meshes.marked_cells import MarkedCells
+from finat_glue.parallel import raised_together
 
 
 def read_gmsh(
@@ -48,7 +49,7 @@ def read_gmsh(
         A file in format 2.2 or 4.1, text or binary. Cells of higher order become curved cells.
         Triangles at constant z give a plane mesh, and other triangles a surface.
     refinements
-        How often to halve every edge. Unlike a `MeshHierarchy`, this keeps cells curved.
+        How often to halve every edge, on the first rank.
     cut
         Groups whose facets inside the body are to be boundary, seen from both sides. The cells
         there still share their vertices, and in 3D their edges.
@@ -59,27 +60,21 @@ def read_gmsh(
     """
     refinements, path = natural("refinements", refinements), Path(path)
     cut = [cut] if isinstance(cut, int | str) else list(cut)
-    marked = None
-    outcome: Any = None
-    if comm.rank == 0:
-        try:
-            marked = _refined(read_cells(path, periodic), refinements)
-            groups = _groups(marked, marked.dim), _groups(marked, marked.dim - 1)
-            outcome = marked.dim, marked.degree, groups, [groups[1][each] for each in cut]
-        except (ValueError, KeyError) as error:
-            outcome = ValueError(f"{path}: {error.args[0]}")
-        except Exception as error:
-            # Whatever happens, the other ranks must not be left waiting.
-            outcome = error
-    outcome = comm.bcast(outcome)
-    if isinstance(outcome, Exception):
-        raise outcome
-    dim, degree, groups, cut_numbers = outcome
-    plex = labelled_plex(marked, dim, groups, cut_numbers, comm)
+    marked = facts = None
+    with raised_together(comm):
+        if comm.rank == 0:
+            try:
+                marked = _refined(read_cells(path, periodic), refinements)
+                names = _names(marked)
+                facets = Groups("facet", names["facet"])
+                facts = marked.dim, marked.degree, names, [facets[each] for each in cut]
+            except (ValueError, KeyError) as error:
+                raise ValueError(f"{path}: {error.args[0]}") from None
+    dim, degree, names, cut_numbers = comm.bcast(facts)
+    plex = labelled_plex(marked, dim, names, cut_numbers, comm)
     name, size = name or DEFAULT_MESH_NAME, plex.getChart()[1]
     plex.setName(f"{name}_topology")
     mesh = Mesh(plex, comm=comm, name=name, distribution_parameters=distribution_parameters)
-    mesh.topology.cell_groups, mesh.topology.facet_groups = groups
     if degree == 1 and not periodic:
         return mesh
     space = VectorFunctionSpace(mesh, "DG" if periodic else "CG", degree, variant="equispaced")
@@ -95,10 +90,11 @@ def _refined(marked: MarkedCells, refinements: int) -> MarkedCells:
     return marked
 
 
-def _groups(marked: MarkedCells, dim: int) -> Groups:
-    is_cell = dim == marked.dim
-    kind, members = ("cell", marked.cell_groups) if is_cell else ("facet", marked.facet_groups)
-    return Groups(kind, {number: marked.names[dim, number] for number in members}, members)
+def _names(marked: MarkedCells) -> Names:
+    return {
+        "cell": {n: marked.names[marked.dim, n] for n in marked.cell_groups},
+        "facet": {n: marked.names[marked.dim - 1, n] for n in marked.facet_groups},
+    }
 
 
 def _coordinates(space: WithGeometry, marked: MarkedCells | None, chart: int) -> Function:

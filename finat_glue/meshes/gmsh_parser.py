@@ -17,6 +17,8 @@ def parse(path: str, tags_in_elements: bool, periodic: bool) -> dict[str, Any]:
     """Return the nodes, the blocks of elements with their groups, and pairs of periodic nodes."""
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
+    # Format 2's partitions would become new entities, with new numbers for their groups.
+    gmsh.option.setNumber("Mesh.PartitionConvertMsh2", 0)
     pairs = [np.zeros((2, 0), dtype=int)]
     if periodic:
         gmsh.open(path)

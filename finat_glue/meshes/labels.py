@@ -7,26 +7,21 @@ from firedrake import PETSc
 from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
 
-from fiat_doubleforms.elements.cells import Indices
-from finat_glue.meshes.groups import Groups
+from fiat_doubleforms.elements.cells import Array, Indices
+from finat_glue.meshes.groups import LABELS, Names, store_names
 from finat_glue.meshes.marked_cells import MarkedCells
-
-#: Firedrake's names for the labels of cells and of facets.
-LABELS = ("Cell Sets", "Face Sets")
+from finat_glue.patches.petsc.strata import set_stratum
 
 
 def labelled_plex(
     marked: MarkedCells | None,
     dim: int,
-    groups: tuple[Groups, Groups],
+    names: Names,
     cut: Sequence[int],
     comm: MPI.Comm,
 ) -> PETSc.DMPlex:
     """Return the plex of the first rank's `marked`, cut open along some groups of facets."""
-    cells = points = None
-    if marked:
-        cells, points = marked.cells, np.zeros((marked.cells.max() + 1, marked.points.shape[2]))
-        points[cells] = marked.points[:, : dim + 1]
+    cells, points = (marked.cells, _vertex_coordinates(marked)) if marked else (None, None)
     plex = plex_from_cell_list(dim, cells, points, comm)
 
     def facets(number: int) -> Indices:
@@ -37,16 +32,31 @@ def labelled_plex(
     inside = {facet for number in cut for facet in facets(number) if plex.getSupportSize(facet) > 1}
     if comm.bcast(bool(inside)):
         plex = _with_copies(plex, sorted(inside))
-    for label in LABELS:
+    for label in LABELS.values():
         plex.createLabel(label)
+    store_names(plex, names)
     if marked:
         members = marked.cell_groups, {number: facets(number) for number in marked.facet_groups}
-        for label, kind, by_group in zip(LABELS, groups, members, strict=True):
-            for number, each in (by_group | kind.pieces(by_group)).items():
-                stratum = np.unique(each).astype(PETSc.IntType)
-                indices = PETSc.IS().createGeneral(stratum, comm=PETSc.COMM_SELF)
-                plex.getLabel(label).setStratumIS(number, indices)
+        for label, by_group in zip(LABELS.values(), members, strict=True):
+            for number, each in by_group.items():
+                set_stratum(plex, label, number, each)
     return plex
+
+
+def _vertex_coordinates(marked: MarkedCells) -> Array:
+    """Return the plex's coordinates, by which a refined cell is later found in its parent.
+
+    Across glued sides they are no geometry. Coordinates for each cell would be, but PETSc could not
+    refine those adaptively.
+    """
+    corners = marked.points[:, : marked.dim + 1]
+    points = np.zeros((marked.cells.max() + 1, corners.shape[2]))
+    points[marked.cells] = corners
+    glued = np.unique(marked.cells[(points[marked.cells] != corners).any(axis=2)])
+    # This keeps a cell that now reaches across the mesh from being flat.
+    shortest = np.linalg.norm(corners[:, 1:] - corners[:, :1], axis=2).min()
+    points[glued] += shortest / 10 * np.random.default_rng(0).uniform(-1, 1, points[glued].shape)
+    return points
 
 
 def _with_copies(plex: PETSc.DMPlex, facets: Sequence[int]) -> PETSc.DMPlex:

@@ -26,6 +26,7 @@ from finat_glue.elements.reference_values import set_local_coefficients
 from finat_glue.patches.firedrake.pentatopes import mesh_topology
 from finat_glue.patches.petsc.plex import PentatopePlex
 from finat_glue.patches.petsc.slabs import Slabs
+from finat_glue.patches.petsc.strata import set_stratum
 
 #: A mesh of this many pentatopes takes about 5 GB while it is made.
 MAX_CELLS_PER_RANK = 2 * 10**6
@@ -80,7 +81,7 @@ def UnitTesseractMesh(
         for side in (0, 1):
             on_side = steps[..., axis] == side * count
             opposite = ~on_side & (on_side.sum(axis=1, keepdims=True) == DIM)
-            plex.mark(FACE_SETS_LABEL, 2 * axis + side + 1, plex.cell_facets[opposite])
+            set_stratum(plex, FACE_SETS_LABEL, 2 * axis + side + 1, plex.cell_facets[opposite])
     return _mesh(plex, steps / boxes, False, name or DEFAULT_MESH_NAME)
 
 

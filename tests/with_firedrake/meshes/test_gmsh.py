@@ -51,8 +51,23 @@ def test_encodings(encoding, line_end, tmp_path):
     assert_is_the_bar(read_gmsh(tmp_path / "MY PART.MSH"))
 
 
-def test_a_partitioned_file(tmp_path):
-    assert_is_the_bar(read_gmsh(saved(tmp_path, BAR_3D, partitions=3)))
+@pytest.mark.parametrize(
+    "options",
+    [
+        "",
+        "Mesh.MshFileVersion = 2.2;",
+        "Mesh.MshFileVersion = 2.2; Mesh.Binary = 1; Mesh.PartitionCreateGhostCells = 1;",
+    ],
+)
+def test_a_partitioned_file(options, tmp_path):
+    assert_is_the_bar(read_gmsh(saved(tmp_path, BAR_3D + options, partitions=3)))
+
+
+def test_format_2_saved_with_all_elements_has_no_groups(tmp_path):
+    mesh = read_gmsh(saved(tmp_path, BAR_3D + "Mesh.MshFileVersion = 2.2; Mesh.SaveAll = 1;"))
+    assert size(fd.dx, mesh) == pytest.approx(2)
+    with pytest.raises(KeyError, match="SaveAll"):
+        size(fd.ds, mesh, "wall")
 
 
 def test_format_2_with_all_groups_in_one_entity(tmp_path):
