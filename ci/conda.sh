@@ -13,4 +13,6 @@ use_conda_environment() {
     export PYTHONNOUSERSITE=1
     # PyOP2 does not know GCC under conda's name for it, and would link kernels as programs.
     export OMPI_CC=${OMPI_CC:-gcc} OMPI_CXX=${OMPI_CXX:-g++} OMPI_FC=${OMPI_FC:-gfortran}
+    # This Open MPI tries IPv6 too, and complains at every start where that leads nowhere.
+    export OMPI_MCA_btl_tcp_disable_family=${OMPI_MCA_btl_tcp_disable_family:-6}
 }

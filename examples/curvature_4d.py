@@ -29,6 +29,8 @@ from fiat_doubleforms import (
 HAS_FIREDRAKE = find_spec("firedrake") is not None
 #: The moments of the metric must be nearly exact, or the lifting loses orders.
 VARIANT = "integral(4)"
+#: The most that one rank can make.
+MAX_CELLS = 2 * 10**6
 #: The two axes of each coordinate plane, in the order of the components of a 2-form.
 FIRST, SECOND = np.array(list(combinations(range(4), 2))).T
 
@@ -159,7 +161,10 @@ def main(arguments: Sequence[str] | None = None) -> list[Table]:
     if lifting_degree is None:
         lifting_degree = max(degree - 1, 0)
     # A refinement adds one box along each axis, since halving h would cost sixteen times more.
-    sizes = range(1, 2 + (2 if options.refinements is None else options.refinements))
+    steps = range(1, 2 + (2 if options.refinements is None else options.refinements))
+    sizes = sorted(set(options.boxes or steps))
+    if 24 * sizes[-1] ** 4 > MAX_CELLS:
+        parser.error(f"{sizes[-1]} boxes a side are past the limit of {MAX_CELLS:.0e} cells")
 
     tables = []
     for name in [options.metric] if options.metric else MANIFOLDS:
@@ -167,7 +172,7 @@ def main(arguments: Sequence[str] | None = None) -> list[Table]:
         tables.append(Table(title, options.output, name))
         manifold = MANIFOLDS[name]
         corner = np.array(manifold.corner)
-        for boxes in sorted(set(options.boxes or sizes)):
+        for boxes in sizes:
             grid = kuhn_grid(4, boxes, lower=corner, upper=corner + 1, perturbation=0.05)
             label = f"{len(grid.cells)} cells"
             with tqdm(desc=label, bar_format="{desc}", leave=False, disable=not is_first_rank()):

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from importlib.util import find_spec
 from math import log, nan
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any, NoReturn
 
 #: Higher degrees exist, but take too long to compile for an example.
@@ -148,6 +149,7 @@ def prepare_output(folder: Path) -> None:
             raise InputError(f"--output needs {module}: pip install '.[examples]'")
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        TemporaryFile(dir=folder).close()
     except OSError as error:
         raise InputError(f"cannot use {folder} as the output folder: {error.strerror}") from None
 

@@ -114,7 +114,11 @@ class Surface:
         areas, middles = np.linalg.norm(normals, axis=1), (a + b + c) / 3
         arms = middles - areas @ middles / areas.sum()
         lean = np.sum(normals * arms) / (areas.sum() * np.ptp([a, b, c], axis=(0, 1)).max() / 2)
-        candidates = [lean, *normals.sum(axis=0)[::-1] / areas.sum()]
+        # On a long part that lean is slight, so each principal axis gets its own scale too.
+        squares, axes = np.linalg.eigh(arms.T @ (areas[:, None] * arms) / areas.sum())
+        widths = np.sqrt(3 * squares + (NEGLIGIBLE * self.size) ** 2)
+        leans = np.sum((normals @ axes) * (arms @ axes), axis=0) / (areas.sum() * widths)
+        candidates = [lean, leans.sum(), *normals.sum(axis=0)[::-1] / areas.sum()]
         return -1 if next((x for x in candidates if abs(x) > BARELY_CURVED), lean) < 0 else 1
 
     def _in_groups(self, groups: Iterable[int]) -> np.ndarray:

@@ -8,6 +8,7 @@ from finat_glue.release import require_firedrake
 require_firedrake()
 
 from finat_glue import patches
+from finat_glue.calculus import traces
 from finat_glue.calculus.interpolant import cell_interpolant
 from finat_glue.calculus.metric import Metric
 from finat_glue.calculus.operators import DoubleFormField
@@ -15,6 +16,7 @@ from finat_glue.elements import families
 from finat_glue.elements.families import double_form_element
 from finat_glue.elements.spaces import DoubleFormSpace
 from finat_glue.integration.cell_boundary import ds_cell
+from finat_glue.meshes import derived, group_hooks
 from finat_glue.meshes.gmsh import read_gmsh
 from finat_glue.meshes.simplices import SimplexMesh, UnitTesseractMesh
 from finat_glue.meshes.slices import write_slice
@@ -40,4 +42,4 @@ __all__ = [
 ]
 
 families.register()
-patches.apply()
+patches.apply(traces.PATCHES, group_hooks.PATCHES, derived.PATCHES)

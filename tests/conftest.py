@@ -10,6 +10,8 @@ import pytest
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
 # These save a tenth of the time of compiling kernels, which PyOP2 caches anyway.
 os.environ.setdefault("LOOPY_NO_CACHE", "1")
+# All ranks are on this machine, and looking for a network takes Open MPI a second at each start.
+os.environ.setdefault("OMPI_MCA_pml", "ob1")
 gc.set_threshold(200_000, 20, 20)
 
 if find_spec("mpi4py") and import_module("mpi4py.MPI").COMM_WORLD.size == 1:

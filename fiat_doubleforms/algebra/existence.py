@@ -1,9 +1,13 @@
 """Errors for the forms and spaces that do not exist, with the choices that do."""
 
 from collections.abc import Sequence
+from math import comb
 
 from fiat_doubleforms.algebra.arguments import integer, natural
 from fiat_doubleforms.algebra.dimensions import as_summands, summands
+
+#: An exact basis is chosen from the terms λ^α dλ_I ⊗ dλ_J. This many would take hours.
+MAX_TERMS = 10**8
 
 
 def require_degrees(n: int, p: int, q: int) -> tuple[int, int]:
@@ -39,3 +43,12 @@ def require_space(n: int, degree: int, p: int, q: int, m: int | Sequence[int]) -
             f"Use degree 1 or more{others}."
         )
     return chosen
+
+
+def require_few_terms(n: int, degree: int, p: int, q: int) -> None:
+    """Refuse an exact basis that is too large to compute."""
+    if comb(n + degree, n) * comb(n + 1, p) * comb(n + 1, q) > MAX_TERMS:
+        raise ValueError(
+            f"An exact basis of ({p},{q})-forms of degree {degree} in dimension {n} is past the "
+            f"limit of {MAX_TERMS:.0e} terms. space_dimension and interior_dimension give its size."
+        )

@@ -8,7 +8,7 @@ from functools import cache
 
 from fiat_doubleforms.algebra.arguments import integer, natural
 from fiat_doubleforms.algebra.double_form import DoubleForm, collect
-from fiat_doubleforms.algebra.existence import require_space
+from fiat_doubleforms.algebra.existence import require_few_terms, require_space
 from fiat_doubleforms.algebra.multiindex import MultiIndex, increasing
 from fiat_doubleforms.algebra.vanishing_trace import restrict, vanishing_trace_basis
 
@@ -86,6 +86,7 @@ def geometric_basis(
     dimension first. The forms are homogeneous in the n + 1 barycentric coordinates.
     """
     chosen = require_space(n, degree, p, q, m)
+    require_few_terms(n, degree, p, q)
     return {
         face: [_relabel(form, face, n) for form in forms]
         for dim in range(n + 1)

@@ -12,6 +12,7 @@ from sympy.polys.matrices import DomainMatrix
 from fiat_doubleforms.algebra.arguments import integer
 from fiat_doubleforms.algebra.dimensions import interior_dimension
 from fiat_doubleforms.algebra.double_form import DoubleForm, Summation, collect, monomial
+from fiat_doubleforms.algebra.existence import require_few_terms
 from fiat_doubleforms.algebra.multiindex import (
     MultiIndex,
     Term,
@@ -65,6 +66,7 @@ def vanishing_trace_basis(n: int, degree: int, p: int, q: int, m: int) -> list[D
     """
     if interior_dimension(n, degree, p, q, integer("m", m)) == 0:
         return []
+    require_few_terms(n, degree, p, q)
     if (degree, m) == (0, q):
         # The volume form has no trace although it names only n of the n + 1 vertices.
         return list(constants_covering(n, p, q, m, frozenset()))

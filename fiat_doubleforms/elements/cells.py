@@ -73,14 +73,24 @@ def barycentric_gradients(n: int) -> Array:
     return np.vstack([-np.ones(n), np.eye(n)])
 
 
+def require_quadrature(n: int, degree: int) -> None:
+    """Refuse a rule that is too large to compute."""
+    if degree > MAX_QUADRATURE_DEGREE:
+        raise ValueError(
+            f"Quadrature of degree {degree} is past the limit of {MAX_QUADRATURE_DEGREE}. "
+            "Use a lower degree."
+        )
+    if (degree // 2 + 1) ** n > MAX_QUADRATURE_POINTS:
+        raise ValueError(
+            f"Quadrature of degree {degree} in dimension {n} is past the limit of "
+            f"{MAX_QUADRATURE_POINTS:.0e} points. Use a lower degree."
+        )
+
+
 @cache
 def quadrature(n: int, degree: int) -> tuple[Array, Array]:
     """Return points in ``simplex(n)`` and weights for the mean, exact to `degree`."""
-    if degree > MAX_QUADRATURE_DEGREE or (degree // 2 + 1) ** n > MAX_QUADRATURE_POINTS:
-        raise ValueError(
-            f"Quadrature of degree {degree} in dimension {n} is past the limits of degree "
-            f"{MAX_QUADRATURE_DEGREE} and {MAX_QUADRATURE_POINTS:.0e} points. Use a lower degree."
-        )
+    require_quadrature(n, degree)
     if n == 0:
         points, weights = np.zeros((1, 0)), np.ones(1)
     elif n <= FIAT_MAX_DIMENSION:

@@ -1,6 +1,7 @@
 """The quadrature degree of curvature integrals, which Firedrake and NumPy versions share."""
 
 from fiat_doubleforms.algebra.arguments import natural
+from fiat_doubleforms.elements.cells import require_quadrature
 
 
 def curvature_quadrature_degree(
@@ -8,7 +9,8 @@ def curvature_quadrature_degree(
 ) -> int:
     """Return `requested`, or a default that leaves quadrature errors far below the method's."""
     if requested is not None:
-        return natural("quadrature_degree", requested)
+        require_quadrature(dim, natural("quadrature_degree", requested))
+        return int(requested)
     if metric_degree == 0:
         # The integrands are then polynomials, and a mass matrix has the highest degree.
         return 2 * test_degree

@@ -6,10 +6,12 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from itertools import product
 from math import factorial
+from types import EllipsisType
+from typing import NoReturn
 
 import numpy as np
 import ufl
-from ufl.classes import CellOrientation, FormArgument
+from ufl.classes import CellOrientation
 from ufl.core.expr import Expr
 from ufl.domain import AbstractDomain, extract_unique_domain
 
@@ -23,9 +25,10 @@ from fiat_doubleforms.elements.specification import require_rotation
 from finat_glue.calculus.checks import require_gradient
 from finat_glue.calculus.components import alternating, alternating_entries, on_axes
 from finat_glue.calculus.metric import Metric
+from finat_glue.calculus.recognition import form_of
+from finat_glue.calculus.traces import facet_normal
 from finat_glue.elements.compounds import axes, transform
 from finat_glue.patches.ufl import protected
-from finat_glue.patches.wrappers import family_of
 
 Components = dict[tuple[MultiIndex, MultiIndex], Expr]
 #: Constant exact forms, each with a scalar factor.
@@ -42,9 +45,10 @@ class DoubleFormField:
     Parameters
     ----------
     value
-        A Function, TestFunction or TrialFunction of a double-form space, or any expression.
+        A Function, TestFunction or TrialFunction, a part of a mixed one, or any expression.
     p, q, rotate
-        What the expression stands for. A function of a double-form space knows them.
+        What the expression stands for. A field of a space knows them, and so do its multiples and
+        sums. Of any other expression, `rotate` is None unless it is given.
     mesh
         The mesh, if the expression does not name one.
     """
@@ -55,7 +59,7 @@ class DoubleFormField:
         p: int | None = None,
         q: int | None = None,
         *,
-        rotate: str | None = None,
+        rotate: str | EllipsisType | None = ...,
         mesh: AbstractDomain | None = None,
     ) -> None:
         value = ufl.as_ufl(value)
@@ -63,13 +67,18 @@ class DoubleFormField:
         if self.mesh is None:
             raise ValueError("This expression names no mesh; pass mesh=.")
         self.dim = self.mesh.topological_dimension
+        known = form_of(value)
         if p is None or q is None:
-            family = family_of(value.ufl_element()) if isinstance(value, FormArgument) else None
-            if family is None or (p, q, rotate) != (None, None, None):
+            if known is None or (p, q) != (None, None) or rotate not in (None, ...):
                 raise ValueError(
                     "Give p and q, unless the value is a function of a DoubleFormSpace."
                 )
-            p, q, rotate = family.proxy.p, family.proxy.q, family.proxy.rotate
+            p, q, rotate = known.p, known.q, known.rotate
+        elif rotate is ...:
+            # Firedrake's own vectors and matrices may be meant either way.
+            rotate = (
+                known.rotate if known and known.is_ours and (known.p, known.q) == (p, q) else None
+            )
         self.p, self.q = require_degrees(self.dim, p, q)
         proxy = self._proxy(rotate)
         ambient_dim = self.mesh.geometric_dimension
@@ -94,6 +103,20 @@ class DoubleFormField:
         if tensor.ufl_shape != shape:
             raise ValueError(f"This tensor needs the shape {shape}, not {tensor.ufl_shape}.")
         return zero._alternated(tensor, p, q)
+
+    def __repr__(self) -> str:
+        # UFL quotes this when it is given a field in place of an expression.
+        return (
+            f"<DoubleFormField: a ({self.p},{self.q})-form in {self.dim}D; "
+            "for UFL and Firedrake, use its .proxy()>"
+        )
+
+    @property
+    def ufl_shape(self) -> NoReturn:
+        raise AttributeError(f"{self!r} is no UFL expression.")
+
+    def __mul__(self, other: object) -> NoReturn:
+        raise TypeError(f"{self!r} cannot be integrated, or multiplied by that.")
 
     def tensor(self) -> Expr:
         """Return the covariant tensor with p + q axes, for the methods of `Metric`."""
@@ -123,7 +146,12 @@ class DoubleFormField:
         return self._map(lambda form: form.project(chosen))
 
     def double_wedge(self, other: DoubleFormField) -> DoubleFormField:
-        """Return the product that wedges left factor with left and right with right."""
+        """Return the product that wedges left factor with left and right with right.
+
+        `other` may also be a field of a space, which knows its degrees.
+        """
+        if not isinstance(other, DoubleFormField):
+            return self.double_wedge(_as_field(other))
         if other.mesh != self.mesh:
             raise ValueError("The two fields must be on one mesh.")
         return self._sum(
@@ -139,9 +167,8 @@ class DoubleFormField:
         """Return the Hodge star of both factors."""
         if metric is None:
             return self._map(DoubleForm.hodge_star)
-        if isinstance(metric, Metric):
-            self._require_mesh(metric)
-        g = _on_each_axis(self._coframe, metric.tensor if isinstance(metric, Metric) else metric)
+        checked = self._metric(metric)
+        g = _on_each_axis(self._coframe, checked.tensor if checked is metric else metric)
         return self._transformed(ufl.inv(g), ufl.det(g)).hodge_star()
 
     def inner(self, other: DoubleFormField, metric: Metric | Expr | None = None) -> Expr:
@@ -210,7 +237,7 @@ class DoubleFormField:
 
     def trace(self) -> DoubleFormField:
         """Return the tangential part on a facet, for use in ``ds`` and ``dS`` integrals."""
-        normal = _on_each_axis(self._coframe, ufl.FacetNormal(self.mesh))
+        normal = _on_each_axis(self._coframe, facet_normal(self.mesh))
         return self._transformed(ufl.Identity(self.dim) - ufl.outer(normal, normal), 1)
 
     def _proxy(self, rotate: str | None) -> Proxy:
@@ -336,6 +363,15 @@ class DoubleFormField:
         entries = (mapped[index] if index else mapped for index in np.ndindex(mapped.ufl_shape))
         result._components = dict(zip(self._components, entries, strict=True))
         return result
+
+
+def _as_field(value: Expr) -> DoubleFormField:
+    if not isinstance(value, Expr) or form_of(value) is None:
+        raise TypeError(
+            f"This needs a DoubleFormField, and the degrees of a {type(value).__name__} are not "
+            "known. Pass DoubleFormField(value, p, q)."
+        )
+    return DoubleFormField(value)
 
 
 def _entries(proxy: Proxy) -> list[tuple[tuple[MultiIndex, MultiIndex], int, tuple[int, ...]]]:

@@ -4,11 +4,13 @@ There is one module for each library. A replacement acts only on what is ours an
 the original. If the original has changed, only the feature that needs it is refused.
 """
 
+from collections.abc import Iterable
+
 from finat_glue.patches import fiat, finat, gem, point_sums, pyop2, tsfc, ufl
 from finat_glue.patches.firedrake import (
-    checkpoints,
+    checkpoint_files,
+    checkpoint_values,
     constants,
-    groups,
     kernel_keys,
     multigrid,
     pentatope_files,
@@ -17,13 +19,13 @@ from finat_glue.patches.firedrake import (
     points,
     preconditioners,
 )
-from finat_glue.patches.installation import install
+from finat_glue.patches.installation import Patch, install
 
 _LIBRARIES = fiat, finat, gem, point_sums, pyop2, tsfc, ufl
 _FIREDRAKE = (
-    checkpoints,
+    checkpoint_files,
+    checkpoint_values,
     constants,
-    groups,
     kernel_keys,
     preconditioners,
     multigrid,
@@ -35,7 +37,8 @@ _FIREDRAKE = (
 PATCHES = [patch for module in (*_LIBRARIES, *_FIREDRAKE) for patch in module.PATCHES]
 
 
-def apply() -> None:
-    """Install the replacements."""
+def apply(*others: Iterable[Patch]) -> None:
+    """Install these replacements, and the others that features need."""
+    PATCHES.extend(patch for each in others for patch in each)
     install(PATCHES)
     pyop2.forget_miscompiled_kernels()

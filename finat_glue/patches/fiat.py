@@ -22,7 +22,4 @@ def _ufc_cell(original: Callable[..., Cell], cell: Any, dtype: Any = None) -> Ce
     return CELL if name == "pentatope" else original(cell, dtype)
 
 
-PATCHES = [
-    Patch(f"{module}:ufc_cell", _ufc_cell, PENTATOPES)
-    for module in ("FIAT", "finat.element_factory")
-]
+PATCHES = [Patch("FIAT:ufc_cell", _ufc_cell, PENTATOPES)]

@@ -1,11 +1,13 @@
 """Replacing a function, and refusing its feature if the function is no longer what we know."""
 
 import inspect
+import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial, wraps
 from importlib.metadata import version
 from pkgutil import resolve_name
+from types import ModuleType
 from typing import Any
 
 from finat.ufl import FiniteElementBase
@@ -35,28 +37,41 @@ class Patch:
     """
 
     target: str
-    #: Takes the original, and then the original's parameters under the same names.
+    #: Takes the original, and then the original's parameters under the same names. With
+    #: ``*rest`` it names only the first ones.
     replacement: Callable[..., Any]
-    feature: Feature
+    #: None if it only improves a message, so that nothing is lost without it.
+    feature: Feature | None
 
 
 def install(patches: Iterable[Patch]) -> None:
     """Install the patches that fit, and guard the features of the others."""
-    unfit = []
+    unfit, replaced = [], {}
     for patch in patches:
         original = _find(patch.target)
         if original and _fits(patch.replacement, original):
-            _replace(patch.target, patch.replacement)
-        else:
-            unfit.append(patch)
+            replaced |= _replace(patch.target, patch.replacement)
+        elif patch.feature:
+            unfit.append((patch.target, patch.feature))
     # Guards come last, so that no replacement can act before them.
-    for patch in unfit:
-        if patch.feature.entries and all(map(_find, patch.feature.entries)):
-            for entry in patch.feature.entries:
-                _replace(entry, partial(_guard, patch, patch.feature.concerns))
-        else:
+    for target, feature in unfit:
+        entries, concerns = feature.entries, feature.concerns
+        if not entries or not all(map(_find, entries)):
             # There is nowhere to stop this feature alone, and it may be silently wrong.
-            _replace(SPACE_CONSTRUCTOR, partial(_guard, patch, names_our_family))
+            entries, concerns = (SPACE_CONSTRUCTOR,), names_our_family
+        for entry in entries:
+            replaced |= _replace(entry, partial(_guard, target, feature.description, concerns))
+    _rebind(replaced)
+
+
+def _rebind(replaced: dict[int, Callable[..., Any]]) -> None:
+    """Reach the modules that have imported a function by name. The keys are the originals' ids."""
+    for module in [*sys.modules.values()]:
+        names = vars(module) if type(module) is ModuleType else {}
+        if not replaced.keys().isdisjoint(map(id, names.values())):
+            for name in names:
+                while id(names[name]) in replaced:
+                    names[name] = replaced[id(names[name])]
 
 
 def names_our_family(element: object) -> bool:
@@ -65,7 +80,8 @@ def names_our_family(element: object) -> bool:
 
 
 def _guard(
-    patch: Patch,
+    target: str,
+    description: str,
     concerns: Callable[[Any], bool],
     original: Callable[..., Any],
     /,
@@ -77,17 +93,20 @@ def _guard(
         if not concerns(result):
             return result
     raise NotImplementedError(
-        f"finat_glue cannot offer {patch.feature.description} with Firedrake "
-        f"{version('firedrake')}, because {patch.target.replace(':', '.')} has changed. "
+        f"finat_glue cannot offer {description} with Firedrake "
+        f"{version('firedrake')}, because {target.replace(':', '.')} has changed. "
         f"Use Firedrake {FIREDRAKE_RELEASE}, or a newer fiat-doubleforms."
     )
 
 
 def _fits(replacement: Callable[..., Any], original: Callable[..., Any]) -> bool:
-    _, *expected = inspect.signature(replacement).parameters
-    found = list(inspect.signature(original).parameters)
-    # The tape's decorators take options that no signature shows.
-    return found == [name for name in expected if name != "taping"]
+    def named(function: Callable[..., Any]) -> list[str]:
+        parameters = inspect.signature(function).parameters.values()
+        return [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+
+    (_, *expected), found = named(replacement), named(original)
+    takes_the_rest = "rest" in inspect.signature(replacement).parameters
+    return expected == (found[: len(expected)] if takes_the_rest else found)
 
 
 def _owner(target: str) -> tuple[Any, str]:
@@ -105,7 +124,7 @@ def _find(target: str) -> Callable[..., Any] | None:
     return function if callable(function) else None
 
 
-def _replace(target: str, replacement: Callable[..., Any]) -> None:
+def _replace(target: str, replacement: Callable[..., Any]) -> dict[int, Callable[..., Any]]:
     owner, name = _owner(target)
     attribute, original = inspect.getattr_static(owner, name), _find(target)
     assert original is not None
@@ -119,3 +138,4 @@ def _replace(target: str, replacement: Callable[..., Any]) -> None:
     else:
         is_descriptor = isinstance(attribute, property | staticmethod)
         setattr(owner, name, type(attribute)(patched) if is_descriptor else patched)
+    return {id(original): patched} if isinstance(owner, ModuleType) else {}

@@ -1,8 +1,6 @@
 """TSFC: the expressions that it interpolates, and its kernels in four dimensions."""
 
-import resource
 from collections.abc import Callable
-from math import prod
 from typing import Any
 
 import loopy
@@ -15,13 +13,8 @@ from ufl.functionspace import BaseFunctionSpace
 from finat_glue.elements.pullbacks import DoubleFormPullback
 from finat_glue.patches.fiat import PENTATOPES
 from finat_glue.patches.installation import Feature, Patch
-from finat_glue.patches.ufl import CURVED_DERIVATIVES, INDEX_PASSES, simplify_indices
+from finat_glue.patches.pyop2 import ALIGNMENT
 from finat_glue.patches.wrappers import elements_in
-
-#: In bytes, the width of the widest vector registers.
-ALIGNMENT = 64
-#: The bytes of the stack that are left to Python and PETSc.
-STACK_RESERVE = 2**19
 
 INTERPOLATION = Feature(
     "interpolation into double forms whose pullback UFL lacks",
@@ -62,24 +55,11 @@ def _aligned(builder: Any, program: loopy.TranslationUnit) -> loopy.TranslationU
     if all(mesh.ufl_cell() != ufl.pentatope for mesh in builder.domain_integral_type_map):
         return program
     kernel = program.default_entrypoint
-    _require_stack([*kernel.args, *kernel.temporary_variables.values()])
     temporaries = {
         name: variable.copy(alignment=ALIGNMENT) if variable.shape else variable
         for name, variable in kernel.temporary_variables.items()
     }
     return program.with_kernel(kernel.copy(temporary_variables=temporaries))
-
-
-def _require_stack(arrays: list[Any]) -> None:
-    """A kernel's arrays live on the stack, and in four dimensions they soon outgrow it."""
-    needed = sum(prod(array.shape or ()) * array.dtype.itemsize for array in arrays)
-    limit, _ = resource.getrlimit(resource.RLIMIT_STACK)
-    if limit != resource.RLIM_INFINITY and needed > limit - STACK_RESERVE:
-        raise NotImplementedError(
-            f"This four-dimensional kernel needs {needed / 1e6:.0f} MB of stack, near or past the "
-            f"limit of {limit / 1e6:.0f} MB. Lower the degree of the space or of the quadrature, "
-            "use mat_type='matfree', or run `ulimit -s unlimited` first."
-        )
 
 
 def _form_kernel(
@@ -110,12 +90,5 @@ PATCHES = [
     Patch(
         f"{_BUILDERS}:ExpressionKernelBuilder.construct_kernel", _interpolation_kernel, PENTATOPES
     ),
-    *(
-        Patch(f"tsfc.{module}:apply_mapping", _apply_mapping, INTERPOLATION)
-        for module in ("ufl_utils", "driver")
-    ),
-    *(
-        Patch(f"tsfc.ufl_utils:{name}", simplify_indices, CURVED_DERIVATIVES)
-        for name in INDEX_PASSES
-    ),
+    Patch("tsfc.ufl_utils:apply_mapping", _apply_mapping, INTERPOLATION),
 ]

@@ -1,17 +1,16 @@
-"""UFL: derivatives on curved cells, measures over groups, and the geometry of pentatopes."""
+"""UFL: derivatives on curved cells, and the geometry of pentatopes."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import ufl
-from ufl import Form, Integral, Measure
+from ufl import Form, Integral
 from ufl.algorithms import extract_type
 from ufl.classes import Label
 from ufl.core.expr import Expr
 from ufl.domain import AbstractDomain, extract_domains, extract_unique_domain
 
 from finat_glue.patches.fiat import PENTATOPES
-from finat_glue.patches.firedrake.groups import GROUPS, disjoint_ids
 from finat_glue.patches.installation import Feature, Patch
 from finat_glue.patches.wrappers import elements_in
 
@@ -19,7 +18,6 @@ from finat_glue.patches.wrappers import elements_in
 KEEP_INDICES = "finat_glue_keep_indices"
 #: As a factor, this does the same for an expression. It outlives derivatives, and costs nothing.
 _MARK = ufl.variable(1.0)
-INDEX_PASSES = ("remove_component_tensors", "cancel_jacobian_products")
 
 
 def is_curved(o: Form | Integral | Expr) -> bool:
@@ -57,7 +55,7 @@ CURVED_DERIVATIVES = Feature(
 )
 
 
-def simplify_indices(original: Callable[..., Form | Expr], o: Form | Expr) -> Form | Expr:
+def _simplify_indices(original: Callable[..., Form | Expr], o: Form | Expr) -> Form | Expr:
     """These optional passes confuse nested sums over one index, such as those in ∇∇(J⁻¹).
 
     That silently corrupts second derivatives of Piola-mapped functions on curved cells.
@@ -83,31 +81,12 @@ def _circumradius(original: Callable[..., Expr], self: Any, o: Expr) -> Expr:
     return ufl.sqrt(sum(sum(halves[a] * K[a, i] for a in columns) ** 2 for i in rows))
 
 
-def _integrate(original: Callable[..., Any], self: Measure, integrand: Expr) -> Form:
-    """UFL takes subdomains to be disjoint, so it would count twice what lies in two groups.
-
-    That happens in ``ds((1, 2))``, and to the first term of ``f * ds + g * ds(1) + h * ds(2)``.
-    """
-    ids = self.subdomain_id()
-    if isinstance(ids, str) and ids == "everywhere":
-        return original(self, integrand)
-    ids = ids if isinstance(ids, tuple) else (ids,)
-    # UFL finds the mesh, unless the integrand is zero or no expression.
-    whole = original(Measure.reconstruct(self, subdomain_id="everywhere"), integrand)
-    if isinstance(whole, Form) and whole.integrals():
-        (integral,) = whole.integrals()
-        if (disjoint := disjoint_ids(integral, ids)) is not ids:
-            return Form([integral.reconstruct(subdomain_id=each) for each in disjoint])
-    return original(self, integrand)
-
-
 _LOWERING = "ufl.algorithms.apply_geometry_lowering:GeometryLoweringApplier"
 PATCHES = [
     *(
-        Patch(f"ufl.algorithms.compute_form_data:{name}", simplify_indices, CURVED_DERIVATIVES)
-        for name in INDEX_PASSES
+        Patch(f"ufl.algorithms.compute_form_data:{name}", _simplify_indices, CURVED_DERIVATIVES)
+        for name in ("remove_component_tensors", "cancel_jacobian_products")
     ),
-    Patch("ufl.measure:Measure.__rmul__", _integrate, GROUPS),
     Patch("ufl:Cell.is_simplex", _is_simplex, PENTATOPES),
     Patch(f"{_LOWERING}.circumradius", _circumradius, PENTATOPES),
 ]

@@ -1,5 +1,6 @@
 """Firedrake's transfers between the levels of a mesh hierarchy."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -37,15 +38,29 @@ def _node_map_key(
 def _transfer_kernel_arguments(
     original: Callable[..., str], kernel: Any, element: FinatElement, *args: str
 ) -> str:
-    """Multigrid passes no point at degree 0, but the pullback on a curved cell needs one.
-
-    It also steps through the cells' orientations, which are integers, as if they were scalars.
-    """
+    """Multigrid passes no point at degree 0, but the pullback on a curved cell needs one."""
     listed = original(kernel, element, *args)
-    if not holds_double_forms(element):
-        return listed
-    listed = listed.replace("co+cell", "(const int32_t *)co+cell")
-    return f"{listed}, {args[-1]}" if element.degree == 0 and kernel.tabulations else listed
+    needs_a_point = element.degree == 0 and kernel.tabulations and holds_double_forms(element)
+    return f"{listed}, {args[-1]}" if needs_a_point else listed
+
+
+def _with_orientations(kernel: Any, source: Any) -> Any:
+    """They are integers, but declared as scalars. That reads another cell's, or does not compile."""
+    if elements_in(source):
+        kernel.code = re.sub(r"PetscScalar (\*co\b)", r"int32_t \1", kernel.code)
+    return kernel
+
+
+def _prolongation(original: Callable[..., Any], expression: Any, Vf: Any) -> Any:
+    return _with_orientations(original(expression, Vf), expression)
+
+
+def _prolongation_matrix(original: Callable[..., Any], Vc: Any, Vf: Any) -> Any:
+    return _with_orientations(original(Vc, Vf), Vc)
+
+
+def _restriction(original: Callable[..., Any], Vf: Any, Vc: Any) -> Any:
+    return _with_orientations(original(Vf, Vc), Vc)
 
 
 def _injection_kernel(original: Callable[..., tuple], Vf: Any, Vc: Any) -> tuple:
@@ -70,4 +85,7 @@ PATCHES = [
     Patch("firedrake.mg.kernels:_make_element_key", _transfer_kernel_key, MULTIGRID),
     Patch("firedrake.mg.utils:_cache_key", _node_map_key, MULTIGRID),
     Patch("firedrake.mg.kernels:_make_kernel_args", _transfer_kernel_arguments, MULTIGRID),
+    Patch("firedrake.mg.kernels:prolong_kernel", _prolongation, MULTIGRID),
+    Patch("firedrake.mg.kernels:prolong_matrix_kernel", _prolongation_matrix, MULTIGRID),
+    Patch("firedrake.mg.kernels:restrict_kernel", _restriction, MULTIGRID),
 ]

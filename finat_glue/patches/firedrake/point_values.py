@@ -77,20 +77,28 @@ class _Product:
 
     def __init__(self, source: PETSc.Mat, mass: PETSc.Mat, target: PETSc.Mat) -> None:
         self._source, self._mass, self._target = source, mass, target
+        self._right, self._left = mass.createVecs()
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._target.multTranspose(self._mass @ (self._source @ x), y)
+        self._source.mult(x, self._right)
+        self._mass.mult(self._right, self._left)
+        self._target.multTranspose(self._left, y)
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        weighted = self._mass.createVecRight()
-        self._mass.multTranspose(self._target @ x, weighted)
-        self._source.multTranspose(weighted, y)
+        self._target.mult(x, self._left)
+        self._mass.multTranspose(self._left, self._right)
+        self._source.multTranspose(self._right, y)
 
 
 def _plottable(function: Function) -> Function:
     """Return the same field with point values as its unknowns, if it is one of ours."""
     if not _is_ours(function):
         return function
+    if len(function.ufl_shape) > 1 and function.ufl_shape != (1, 1):
+        raise ValueError(
+            "A plot takes a scalar or a vector, not a matrix. Interpolate an entry, tr(f) or "
+            "inner(f, f) into a DG space, and plot that."
+        )
     return Function(_nodal(function.function_space())).interpolate(function)
 
 
@@ -99,6 +107,13 @@ def _plotted_values(
 ) -> np.ndarray:
     """The plotter skips the pullback."""
     return original(self, _plottable(function))
+
+
+def _colour_plot(
+    original: Callable[..., Any], method_name: str, function: Function, *rest: Any, **options: Any
+) -> Any:
+    """For the length of a vector it wants the element of a component."""
+    return original(method_name, _plottable(function), *rest, **options)
 
 
 def _curve_points(original: Callable[..., np.ndarray], function: Function) -> np.ndarray:
@@ -147,6 +162,7 @@ def _interpolation_loops(
 PATCHES = [
     Patch("firedrake.supermeshing:assemble_mixed_mass_matrix", _mixed_mass, PROJECTION),
     Patch("firedrake.pyplot.mpl:FunctionPlotter.__call__", _plotted_values, PLOTS),
+    Patch("firedrake.pyplot.mpl:_plot_2d_field", _colour_plot, None),
     Patch("firedrake.pyplot.mpl:_bezier_calculate_points", _curve_points, PLOTS),
     Patch("firedrake:VertexBasedLimiter.apply_limiter", _limit, LIMITER),
     Patch(

@@ -4,12 +4,14 @@ import exact_forms
 import firedrake as fd
 import numpy as np
 import pytest
+from firedrake import pyplot
+from matplotlib.figure import Figure
 from sample_meshes import as_ufl, at_vertices, box, build, distance, random_function, sphere
 from spaces import Space, spaces
 from ufl.algorithms import expand_derivatives
 
 from fiat_doubleforms import summands
-from finat_glue import DoubleFormField
+from finat_glue import DoubleFormField, DoubleFormSpace, ds_cell
 
 UNARY = [
     "transpose",
@@ -123,3 +125,45 @@ def test_bad_input_is_refused():
         DoubleFormField(fd.Identity(2), 1, 1)
     with pytest.raises(ValueError, match="the valid m"):
         DoubleFormField(fd.Identity(2), 1, 1, mesh=mesh).project(2)
+
+
+def test_the_rotation_of_a_space_is_never_dropped():
+    mesh = box(2, 2)
+    x, y = fd.SpatialCoordinate(mesh)
+    W = fd.FunctionSpace(mesh, "CG", 1) * DoubleFormSpace(mesh, 2, 1, 1, 0, rotate="both")
+    z = fd.Function(W)
+    M, part = z.sub(1).interpolate(fd.as_matrix([[y**2, x], [x, 1]])), fd.split(z)[1]
+
+    def inc(*arguments, **options):
+        field = DoubleFormField(*arguments, **options)
+        return fd.assemble(field.derivative_left().derivative_right().proxy() * fd.dx)
+
+    # For a rotated field that is div div.
+    for value in (M, part, 2 * part - M / 3):
+        assert [inc(value), inc(value, 1, 1)] == pytest.approx([0, 0], abs=1e-11)
+    assert inc(part, 1, 1, rotate=None) == pytest.approx(2)
+    assert DoubleFormField(fd.TestFunctions(W)[0]).p == 0
+    with pytest.raises(ValueError, match="Give p and q"):
+        DoubleFormField(part[0, :])
+
+
+def test_a_field_in_place_of_an_expression_names_the_way_out():
+    V = DoubleFormSpace(box(2, 1), 1, 1, 1, 0)
+    f = fd.Function(V).interpolate(fd.Identity(2))
+    F = DoubleFormField(f)
+    assert fd.assemble(F.double_wedge(f).proxy() * fd.dx) == pytest.approx(2)
+    assert fd.assemble(F.trace().inner(F) * ds_cell) == pytest.approx(4 + 2 * np.sqrt(2))
+    for attempt, message in [
+        (lambda: f.interpolate(F), "use its .proxy"),
+        (lambda: fd.inner(F, f), "use its .proxy"),
+        (lambda: fd.norm(F), "use its .proxy"),
+        (lambda: fd.errornorm(f, F), "use its .proxy"),
+        (lambda: F.trace() * fd.dx, "use its .proxy"),
+        (lambda: F.double_wedge(fd.grad(f[0, 0])), r"DoubleFormField\(value, p, q\)"),
+        (lambda: fd.assemble(F.trace().inner(F) * fd.dx), "use contraction"),
+        (lambda: f.interpolate(F.trace().proxy()), "use contraction"),
+        (lambda: pyplot.tripcolor(f, axes=Figure().subplots()), "Interpolate an entry"),
+        (lambda: F.hodge_star(fd.diag(fd.as_vector([1, -1]))), "not symmetric positive definite"),
+    ]:
+        with pytest.raises((ValueError, TypeError, AttributeError), match=message):
+            attempt()

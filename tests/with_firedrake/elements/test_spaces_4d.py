@@ -1,10 +1,11 @@
 """Every space in four dimensions, against the NumPy layer."""
 
-import resource
+import sys
 
 import firedrake as fd
 import numpy as np
 import pytest
+from programs import run
 from sample_triangulations import delaunay, random_member
 from spaces import Space, single_summands
 
@@ -85,8 +86,19 @@ def test_derivatives_and_a_star_in_a_metric():
     assert np.allclose(values.dat.data, expected)
 
 
-def test_a_kernel_that_would_overflow_the_stack_is_refused(monkeypatch):
-    monkeypatch.setattr(resource, "getrlimit", lambda _: (2**23, 2**23))
-    V = fd.VectorFunctionSpace(SimplexMesh(GRID), "DG", 1, dim=300)
-    with pytest.raises(NotImplementedError, match="18 MB of stack"):
-        fd.assemble(fd.inner(fd.TrialFunction(V), fd.TestFunction(V)) * fd.dx)
+LARGE_KERNEL = """
+import numpy as np
+from firedrake import *
+from fiat_doubleforms import Triangulation
+from finat_glue import SimplexMesh
+mesh = SimplexMesh(Triangulation(np.eye(5, 4, -1), [range(5)]))
+V = VectorFunctionSpace(mesh, "DG", 1, dim=300)
+assemble(inner(TrialFunction(V), TestFunction(V)) * dx)
+"""
+
+
+def test_a_kernel_that_would_overflow_the_stack_is_refused_from_the_cache_too():
+    for kilobytes, status in ((64000, 0), (8192, 1)):
+        limited = "bash", "-c", f'ulimit -s {kilobytes} && exec "$@"', "bash"
+        result = run(*limited, sys.executable, "-c", LARGE_KERNEL, status=status)
+    assert "needs 18 MB of stack" in result.stderr

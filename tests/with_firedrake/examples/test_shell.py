@@ -20,6 +20,7 @@ from scipy.spatial.transform import Rotation
 from shell_equations import KirchhoffLove, Koiter
 from shell_problems import PROBLEMS
 from study import InputError
+from surfaces import Surface
 
 #: In millimetres: a quarter circle of radius 100 and, after a kink, 100 more. The two patches face
 #: opposite ways.
@@ -180,6 +181,16 @@ def test_a_pipe_buckles_under_a_pressure_that_follows_it(tmp_path, capsys):
         rows(f"{options} {MIRRORS} --pressure 6 --model koiter --steps 1")
     assert float(str(stop.value).split()[2]) == pytest.approx(0.5, rel=5e-3)
     assert "the force (-0.9, -0.9, 0)" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("length", [2, 250, 25000])
+def test_the_outside_of_a_trough_does_not_depend_on_its_length(length):
+    plane = fd.UnitSquareMesh(10, 8)
+    s, r = fd.SpatialCoordinate(plane)
+    position = fd.as_vector([fd.Constant(length) * s, fd.cos(fd.pi * r), -fd.sin(fd.pi * r)])
+    mesh = fd.Mesh(fd.Function(fd.VectorFunctionSpace(plane, "CG", 1, dim=3)).interpolate(position))
+    Surface(mesh)
+    assert fd.assemble(fd.CellNormal(mesh)[2] * fd.dx) == pytest.approx(-2 * length)
 
 
 def test_a_flat_beam_is_pressed_from_above(tmp_path, capsys):

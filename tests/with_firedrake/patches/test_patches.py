@@ -1,10 +1,12 @@
 """Each patch is needed, fails alone, and changes nothing for other elements."""
 
+import inspect
 import os
 import shutil
 import sys
 from itertools import takewhile
 from subprocess import PIPE, Popen
+from types import ModuleType
 
 import faults
 import pytest
@@ -70,6 +72,19 @@ def test_a_patch_is_needed_and_takes_only_its_feature_along(target, without):
     else:
         faults.CHECKS[target]()
         assert without(target) == "assembly: no fault, refused, fault"
+
+
+def test_no_module_keeps_a_function_that_it_imported_before_the_patch():
+    import firedrake.preconditioners.bddc  # noqa: F401
+
+    originals = {id(inspect.unwrap(faults.locate(patch.target)[2])) for patch in PATCHES}
+    modules = [each for each in sys.modules.values() if type(each) is ModuleType]
+    assert not [
+        (module.__name__, name)
+        for module in modules
+        for name, value in vars(module).items()
+        if id(value) in originals and callable(value)
+    ]
 
 
 def isolated(folder):
