@@ -6,12 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+import fiat_doubleforms
 from fiat_doubleforms import simplex
 from fiat_doubleforms.elements.cells import Array
 from finat_glue.elements.families import Family
 
-#: The folders whose code decides how an element becomes a kernel.
-KERNEL_SOURCES = ("elements", "patches")
 
 
 @cache
@@ -20,7 +19,7 @@ def fingerprint(family: Family, degree: int, variant: str | None) -> str:
     element = family.fiat_element(simplex(family.proxy.dim), degree, variant)
     arrays = element.get_coeffs(), *(block.weights for block in element.dual.blocks.values())
     numbers = [_summary(array) for array in (*arrays, element.dual.points)]
-    return sha256(repr((numbers, element.entity_dofs(), _sources())).encode()).hexdigest()[:16]
+    return sha256(repr((numbers, element.entity_dofs(), source_fingerprint())).encode()).hexdigest()[:16]
 
 
 def _summary(array: Array) -> str:
@@ -30,7 +29,8 @@ def _summary(array: Array) -> str:
 
 
 @cache
-def _sources() -> str:
-    package = Path(__file__).parents[1]
-    paths = sorted(path for folder in KERNEL_SOURCES for path in (package / folder).glob("*.py"))
-    return sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+def source_fingerprint() -> str:
+    """Return a text that changes with any of our code. No list of files could follow a move."""
+    packages = Path(fiat_doubleforms.__file__).parent, Path(__file__).parents[1]
+    paths = [path for package in packages for path in sorted(package.rglob("*.py"))]
+    return sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:16]

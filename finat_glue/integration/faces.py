@@ -25,6 +25,7 @@ from fiat_doubleforms.elements.cells import (
     face_quadrature,
     unit_vertices,
 )
+from finat_glue.elements.fingerprint import source_fingerprint
 from finat_glue.elements.spaces import DoubleFormSpace
 from finat_glue.patches.ufl import KEEP_INDICES
 
@@ -129,5 +130,5 @@ def _rule(cell_dim: int, dims: tuple[int, ...], degree: int) -> QuadratureRule:
     rules = [face_quadrature(cell_dim, face, degree) for face in faces]
     points, weights = (np.concatenate([rule[i] for rule in rules]) for i in (0, 1))
     rule = FaceRule(PointSet(points), weights, ref_el=cell)
-    rule.ufl_signature = f"{hash(rule):x}"
+    rule.ufl_signature = f"{hash(rule):x} {source_fingerprint()}"
     return rule

@@ -13,7 +13,7 @@ from ufl.pullback import AbstractPullback
 
 from finat_glue.elements import pentatope
 from finat_glue.elements.families import FAMILIES
-from finat_glue.elements.fingerprint import fingerprint
+from finat_glue.elements.fingerprint import fingerprint, source_fingerprint
 from finat_glue.elements.pullbacks import UnorientedDoubleContravariantPiola
 from finat_glue.patches.fiat import PENTATOPES
 from finat_glue.patches.installation import Feature, Patch
@@ -70,6 +70,8 @@ def _with_fingerprints(original: Callable[..., str], self: FiniteElementBase) ->
             for leaf in our_leaves(self)
         )
         _signatures[name] = name + "".join(marks)
+        # On a pentatope, Lagrange elements and quadrature are ours too.
+        _signatures[name] += source_fingerprint() if "pentatope" in name else ""
     return _signatures[name]
 
 

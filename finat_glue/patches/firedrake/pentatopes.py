@@ -10,6 +10,7 @@ from firedrake.dmhooks import get_function_space
 from firedrake.petsc import PETSc
 
 from fiat_doubleforms.elements.cells import Indices
+from finat_glue.elements.fingerprint import source_fingerprint
 from finat_glue.patches.fiat import PENTATOPES
 from finat_glue.patches.installation import Patch
 from finat_glue.patches.petsc.plex import PentatopePlex, unavailable
@@ -30,6 +31,12 @@ def _ufl_cell(original: Callable[..., ufl.Cell], self: MeshTopology) -> ufl.Cell
     if isinstance(self.topology_dm, PentatopePlex):
         self._ufl_cell = ufl.pentatope
     return original(self)
+
+
+def _signature(original: Callable[..., tuple], self: Any, *args: Any, **kwargs: Any) -> tuple:
+    """A form without any field has no element to carry the fingerprint of our code."""
+    signature = original(self, *args, **kwargs)
+    return (*signature, source_fingerprint()) if self.ufl_cell() == ufl.pentatope else signature
 
 
 def _closure_ordering(
@@ -86,6 +93,7 @@ def _intersections(original: Callable[..., dict], mesh_A: Any, mesh_B: Any) -> d
 
 _DMCOMMON = "firedrake.cython.dmcommon"
 PATCHES = [
+    Patch("firedrake.mesh:MeshGeometry._ufl_signature_data_", _signature, PENTATOPES),
     Patch("firedrake.mesh:AbstractMeshTopology.ufl_cell", _ufl_cell, PENTATOPES),
     Patch(f"{_DMCOMMON}:closure_ordering", _closure_ordering, PENTATOPES),
     Patch(f"{_DMCOMMON}:entity_orientations", _entity_orientations, PENTATOPES),

@@ -12,7 +12,6 @@ import faults
 import pytest
 from programs import ROOT, run
 
-from finat_glue import double_form_element
 from finat_glue.patches import PATCHES
 
 SCRIPT = """
@@ -126,14 +125,39 @@ def test_a_cache_from_before_a_change_of_basis(removed, expected, tmp_path):
     assert result.stdout.strip() == expected
 
 
-def test_the_fingerprint_follows_the_wrappers_code(tmp_path):
-    shutil.copytree(ROOT / "finat_glue", tmp_path / "finat_glue")
-    script = "from finat_glue import *; print(hash(double_form_element('triangle', 0, 1, 1, 0)))"
-    here = str(hash(double_form_element("triangle", 0, 1, 1, 0)))
-    assert run(sys.executable, "-c", script, cwd=tmp_path).stdout.strip() == here
-    with (tmp_path / "finat_glue" / "elements" / "pullbacks.py").open("a") as file:
-        file.write("CHANGED = True\n")
-    assert run(sys.executable, "-c", script, cwd=tmp_path).stdout.strip() != here
+SIGNATURES = """
+from pathlib import Path
+from firedrake import *
+from finat_glue import *
+from finat_glue.elements import fingerprint
+from finat_glue.integration import faces
+from finat_glue.patches import finat
+
+square, box = UnitSquareMesh(1, 1), UnitTesseractMesh(1, 1, 1, 1)
+spaces = DoubleFormSpace(square, 0, 1, 1, 0), FunctionSpace(box, "CG", 2)
+
+def signatures():
+    for cached in (fingerprint.fingerprint, fingerprint.source_fingerprint, faces._rule):
+        cached.cache_clear()
+    finat._signatures.clear()
+    forms = [Function(V) ** 2 * dx for V in spaces] + [1 * dx(box), 1 * ds_cell(square)]
+    return {form.signature() for form in forms} | {hash(V.ufl_element()) for V in spaces}
+
+before, paths = signatures(), [*Path().rglob("*.py")]
+assert len(before) == 6 and before == signatures()
+for path in [*paths, Path("finat_glue/meshes/new.py")]:
+    with path.open("a") as file:
+        file.write("CHANGED = True\\n")
+    before, after = signatures(), before
+    assert not before & after, path
+print(len(paths))
+"""
+
+
+def test_the_fingerprint_follows_each_file(tmp_path):
+    for package in ("fiat_doubleforms", "finat_glue"):
+        shutil.copytree(ROOT / package, tmp_path / package)
+    assert int(run(sys.executable, "-c", SIGNATURES, cwd=tmp_path).stdout) > 80
 
 
 def test_an_older_firedrake_is_named(tmp_path):
