@@ -10,6 +10,7 @@ from fiat_doubleforms.algebra.extension import extend, geometric_basis, local_ex
 from fiat_doubleforms.algebra.vanishing_trace import vanishing_trace_basis
 from fiat_doubleforms.elements.cells import simplex
 from fiat_doubleforms.elements.element import DoubleFormElement
+from fiat_doubleforms.studies.convergence import ConvergenceStudy
 from fiat_doubleforms.triangulations.curvature import curvature_functional, lift_curvature
 from fiat_doubleforms.triangulations.global_space import GlobalSpace
 from fiat_doubleforms.triangulations.grids import (
@@ -21,6 +22,7 @@ from fiat_doubleforms.triangulations.riemannian import double_hodge_star, ricci_
 from fiat_doubleforms.triangulations.triangulation import Triangulation
 
 __all__ = [
+    "ConvergenceStudy",
     "DoubleForm",
     "DoubleFormElement",
     "GlobalSpace",

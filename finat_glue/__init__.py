@@ -7,24 +7,31 @@ from finat_glue.release import require_firedrake
 
 require_firedrake()
 
-from finat_glue import patches
-from finat_glue.calculus import traces
+# It must be the first to start PETSc, or that would ignore the command line.
+import firedrake  # noqa: F401
+
+from fiat_doubleforms import ConvergenceStudy
+from finat_glue import hooks, patches
 from finat_glue.calculus.interpolant import cell_interpolant
 from finat_glue.calculus.metric import Metric
 from finat_glue.calculus.operators import DoubleFormField
 from finat_glue.elements import families
 from finat_glue.elements.families import double_form_element
 from finat_glue.elements.spaces import DoubleFormSpace
+from finat_glue.four_dimensions import first_use
+from finat_glue.four_dimensions.meshes import UnitTesseractMesh
+from finat_glue.four_dimensions.slices import write_slice
 from finat_glue.integration.cell_boundary import ds_cell
 from finat_glue.meshes import derived, group_hooks
 from finat_glue.meshes.gmsh import read_gmsh
-from finat_glue.meshes.simplices import SimplexMesh, UnitTesseractMesh
-from finat_glue.meshes.slices import write_slice
+from finat_glue.meshes.simplices import SimplexMesh
 from finat_glue.meshes.transfer import from_global_space, to_global_space
 from finat_glue.solvers.hybridization import HybridizationPC
+from finat_glue.solvers.options import solver_options
 from finat_glue.solvers.two_level import TwoLevelPC
 
 __all__ = [
+    "ConvergenceStudy",
     "DoubleFormField",
     "DoubleFormSpace",
     "HybridizationPC",
@@ -37,9 +44,11 @@ __all__ = [
     "ds_cell",
     "from_global_space",
     "read_gmsh",
+    "solver_options",
     "to_global_space",
     "write_slice",
 ]
 
 families.register()
-patches.apply(traces.PATCHES, group_hooks.PATCHES, derived.PATCHES)
+hooks.install([*patches.PATCHES, *first_use.PATCHES, *group_hooks.PATCHES, *derived.PATCHES])
+patches.pyop2.forget_miscompiled_kernels()

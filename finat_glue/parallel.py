@@ -1,4 +1,4 @@
-"""Keeping the ranks in step when something fails on only some of them."""
+"""Acting as one on several ranks: errors and messages."""
 
 import pickle
 from collections.abc import Iterator
@@ -26,3 +26,9 @@ def _portable(error: Exception | None) -> Exception:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(repr(error))
+
+
+def say(comm: MPI.Comm, text: str) -> None:
+    """Print once, however many ranks there are."""
+    if comm.rank == 0:
+        print(text, flush=True)

@@ -13,7 +13,6 @@ from ufl.core.expr import Expr
 from ufl.domain import AbstractDomain, extract_unique_domain
 
 from fiat_doubleforms.algebra.multiindex import MultiIndex
-from finat_glue.calculus.checks import require_gradient
 from finat_glue.calculus.components import (
     dot,
     inverse_and_determinant,
@@ -22,6 +21,7 @@ from finat_glue.calculus.components import (
     replaced,
     symmetric,
 )
+from finat_glue.calculus.metric_checks import require_gradient
 
 
 class Chart:

@@ -21,10 +21,10 @@ from ufl.classes import (
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
+from finat_glue.calculus.interpolation_rule import interpolation_rule
+from finat_glue.calculus.point_sums import PointSum, PointWeights, install_point_sums
 from finat_glue.elements.families import FAMILIES
-from finat_glue.elements.interpolation_rule import interpolation_rule
-from finat_glue.patches.point_sums import PointSum, PointWeights
-from finat_glue.patches.wrappers import PARTS
+from finat_glue.elements.wrappers import PARTS
 
 
 def cell_interpolant(expression: Expr | float, space: WithGeometry) -> Expr:
@@ -42,6 +42,7 @@ def cell_interpolant(expression: Expr | float, space: WithGeometry) -> Expr:
     space
         A `DoubleFormSpace`, broken or not. Its variant decides the moments and their quadrature.
     """
+    install_point_sums()
     element, operand = _element(space), ufl.as_ufl(expression)
     mesh, rule = space.mesh(), interpolation_rule(element)
     _require_support(operand, space)

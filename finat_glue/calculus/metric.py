@@ -10,8 +10,9 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
 
 from finat_glue.calculus.chart import Chart
-from finat_glue.calculus.checks import polynomial_degree, require_cells, require_positive
 from finat_glue.calculus.components import alternating, dot, on_axes, replaced
+from finat_glue.calculus.degrees import polynomial_degree
+from finat_glue.calculus.metric_checks import mesh_of, require_cells, require_positive
 from finat_glue.patches.ufl import protected
 
 
@@ -208,3 +209,19 @@ class Metric:
                 f"Give distinct ones by number, not {axes!r}."
             )
         return tensor, chosen
+
+
+def volume_density(g: Expr) -> Expr:
+    """Return the factor that turns ``dx`` into the volume form of `g`; √det g on a flat mesh."""
+    return Chart(g, mesh_of(g)).volume_density
+
+
+def inverse_metric(g: Expr) -> Expr:
+    """Return the inverse of `g`, on a surface the inverse within the tangent plane."""
+    return tangential_inverse(g, mesh_of(g))
+
+
+def tangential_inverse(g: Expr, mesh: MeshGeometry) -> Expr:
+    """Do the work of `inverse_metric`, also for a metric that names no mesh."""
+    chart = Chart(g, mesh)
+    return chart.to_mesh(chart.inverse, (0, 1))

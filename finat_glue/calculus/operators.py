@@ -22,9 +22,9 @@ from fiat_doubleforms.algebra.multiindex import MultiIndex, contractions, increa
 from fiat_doubleforms.elements.cells import FIAT_MAX_DIMENSION
 from fiat_doubleforms.elements.proxies import Proxy
 from fiat_doubleforms.elements.specification import require_rotation
-from finat_glue.calculus.checks import require_gradient
 from finat_glue.calculus.components import alternating, alternating_entries, on_axes
 from finat_glue.calculus.metric import Metric
+from finat_glue.calculus.metric_checks import require_gradient
 from finat_glue.calculus.recognition import form_of
 from finat_glue.calculus.traces import facet_normal
 from finat_glue.elements.compounds import axes, transform

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from math import prod
 
@@ -29,7 +30,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from fiat_doubleforms import summands
 from finat_glue.elements.families import FAMILIES
-from finat_glue.patches.wrappers import leaves
+from finat_glue.elements.wrappers import leaves
 
 
 @dataclass(frozen=True)
@@ -40,14 +41,34 @@ class KnownForm:
     q: int
     rotate: str | None
     summands: tuple[int, ...]
-    #: Whether the cells around a face agree on the tangential trace.
-    is_conforming: bool
+    #: Whether the cells around a face agree on the tangential trace; None if that is not known.
+    is_conforming: bool | None
     #: Whether the element is one of ours, and not a classical one that is read as a form.
     is_ours: bool
 
 
 def form_of(value: Expr) -> KnownForm | None:
     """Recognise a field of a space, a part of a mixed one, and their sums and scalar multiples."""
+    return _recognise(value)[0]
+
+
+def conformity(
+    value: Expr, p: int, q: int, rotate: str | None = None, summands: Collection[int] | None = None
+) -> bool | None:
+    """Return whether `value`, read as this form, has a continuous trace and only these summands.
+
+    None means that it is an expression of which neither is known.
+    """
+    known, is_continuous = _recognise(value)
+    if known and summands is not None and known.is_ours and not {*known.summands} <= {*summands}:
+        return False
+    if known and _degrees(known) == (p, q, rotate):
+        return is_continuous or known.is_conforming
+    return is_continuous or (None if known is None and element_of(value) is None else False)
+
+
+def _recognise(value: Expr) -> tuple[KnownForm | None, bool]:
+    """Return the form, and whether all its components are known to be continuous."""
     forms: dict[Expr, KnownForm | None] = {}
     continuous: dict[Expr, bool] = {}
     for node in unique_post_traversal(value):
@@ -59,7 +80,7 @@ def form_of(value: Expr) -> KnownForm | None:
             continuous[node] = _keeps_continuity(node) and all(
                 continuous[each] for each in node.ufl_operands
             )
-    return forms[value]
+    return forms[value], continuous[value]
 
 
 def _combined(
@@ -74,13 +95,18 @@ def _combined(
         return replace(
             first,
             summands=tuple(sorted({*first.summands, *second.summands})),
-            is_conforming=first.is_conforming and second.is_conforming,
+            is_conforming=min(
+                first.is_conforming, second.is_conforming, key=[False, None, True].index
+            ),
             is_ours=first.is_ours or second.is_ours,
         )
     for factor, field in _factorisations(node):
         known, scalar = forms[field], forms[factor]
         if known and (scalar is None or scalar.p == scalar.q == 0):
-            return replace(known, is_conforming=known.is_conforming and continuous[factor])
+            if continuous[factor]:
+                return known
+            # A factor such as sqrt(det(g)) may well be meant, and is not known to jump.
+            return replace(known, is_conforming=False if scalar else known.is_conforming and None)
     return None
 
 

@@ -9,13 +9,14 @@ from ufl.classes import FacetNormal, Label
 from ufl.core.expr import Expr
 from ufl.domain import AbstractDomain
 
-from finat_glue.patches.installation import Patch
+from finat_glue.hooks import FirstUse, Patch
 
 _MARK = ufl.variable(1.0)
 
 
 def facet_normal(mesh: AbstractDomain) -> Expr:
     """Return the normal, with a factor 1 by which it is known as that of a trace."""
+    _install_explanations()
     return _MARK * FacetNormal(mesh)
 
 
@@ -49,7 +50,9 @@ def _interpolation(
         raise
 
 
-PATCHES = [
-    Patch("tsfc.ufl_utils:compute_form_data", _form_data, None),
-    Patch("tsfc.driver:compile_expression_dual_evaluation", _interpolation, None),
-]
+_install_explanations = FirstUse(
+    [
+        Patch("tsfc.ufl_utils:compute_form_data", _form_data, None),
+        Patch("tsfc.driver:compile_expression_dual_evaluation", _interpolation, None),
+    ]
+)

@@ -1,9 +1,10 @@
 """Distributional curvature of Regge metrics in two to four dimensions, as UFL forms."""
 
+from finat_glue.calculus.metric import inverse_metric, volume_density
+from finat_glue.calculus.metric_checks import check_metric
 from finat_glue.curvature.forms import curvature_form, incompatibility_form, regge_action
 from finat_glue.curvature.lengths import edge_endpoints, edge_lengths, metric_from_edge_lengths
 from finat_glue.curvature.lifting import lift_curvature
-from finat_glue.curvature.metric import check_metric, inverse_metric, volume_density
 from finat_glue.curvature.tensors import (
     einstein_curvature,
     ricci_curvature,

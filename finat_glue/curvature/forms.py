@@ -5,10 +5,15 @@ from firedrake import MeshGeometry
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from finat_glue.calculus.checks import on_boundary, polynomial_degree, require_positive
 from finat_glue.calculus.components import pull_back
+from finat_glue.calculus.degrees import integration_degree, polynomial_degree
+from finat_glue.calculus.metric_checks import (
+    checked_metric,
+    mesh_of,
+    on_boundary,
+    require_trace_continuity,
+)
 from finat_glue.curvature.geometry import Geometry
-from finat_glue.curvature.metric import integration_degree, mesh_of, require_trace_continuity
 from finat_glue.elements.compounds import compound
 from finat_glue.integration.faces import Faces
 
@@ -30,8 +35,7 @@ def curvature_form(g: Expr, test: Expr, *, quadrature_degree: int | None = None)
         The integrands are not polynomials; the default is generous.
     """
     g, test, mesh = _checked(g, test)
-    degree = integration_degree(g, mesh, polynomial_degree(test), quadrature_degree)
-    require_positive(g, mesh, degree)
+    degree = checked_metric(g, mesh, polynomial_degree(test), quadrature_degree)
     return sum(faces.integral(density, degree) for faces, density in _tested(g, test, mesh))
 
 
@@ -43,9 +47,7 @@ def regge_action(g: Expr, *, quadrature_degree: int | None = None) -> ufl.Form:
     discrete Einstein equations. The arguments are those of `curvature_form`.
     """
     mesh = mesh_of(g)
-    require_trace_continuity("The metric", g, mesh, 1)
-    degree = integration_degree(g, mesh, 0, quadrature_degree)
-    require_positive(g, mesh, degree)
+    degree = checked_metric(g, mesh, 0, quadrature_degree)
     geometry, k = Geometry(g, mesh), mesh.topological_dimension - 2
     densities = geometry.densities(compound(geometry.chart.metric, k) if k else ufl.as_ufl(1))
     # The density is real. In complex mode, this conjugates the test function of its derivative.
@@ -55,8 +57,7 @@ def regge_action(g: Expr, *, quadrature_degree: int | None = None) -> ufl.Form:
 def boundary_curvature_form(g: Expr, test: Expr, quadrature_degree: int | None) -> ufl.Form:
     """Return the terms of `curvature_form` on the facets and bones of the boundary."""
     g, test, mesh = _checked(g, test)
-    degree = integration_degree(g, mesh, polynomial_degree(test), quadrature_degree)
-    require_positive(g, mesh, degree, boundary_only=True)
+    degree = checked_metric(g, mesh, polynomial_degree(test), quadrature_degree, boundary_only=True)
     return sum(
         faces.integral(on_boundary([faces], density), degree)
         for faces, density in _tested(g, test, mesh)
@@ -73,6 +74,7 @@ def incompatibility_form(
     `curvature_form`. The default quadrature is exact for polynomials on straight cells.
     """
     strain, test, mesh = _checked(strain, test)
+    require_trace_continuity("The strain", strain, mesh, 1)
     identity = ufl.Identity(mesh.geometric_dimension)
     degree = integration_degree(identity, mesh, polynomial_degree(test), quadrature_degree)
     if quadrature_degree is None:
@@ -89,7 +91,6 @@ def incompatibility_form(
 def _checked(g: Expr, test: Expr) -> tuple[Expr, Expr, MeshGeometry]:
     g, test = ufl.as_ufl(g), ufl.as_ufl(test)
     mesh = mesh_of(g, test)
-    require_trace_continuity("The metric", g, mesh, 1)
     require_trace_continuity("The test field", test, mesh, mesh.topological_dimension - 2)
     return g, test, mesh
 

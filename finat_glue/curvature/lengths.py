@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 from fiat_doubleforms import simplex
 from fiat_doubleforms.elements.cells import Array
 from finat_glue.calculus.components import pull_back
-from finat_glue.curvature.metric import check_metric, integration_degree, mesh_of
+from finat_glue.calculus.metric_checks import check_metric, checked_metric, mesh_of
 from finat_glue.elements.reference_values import cell_vertices
 from finat_glue.elements.spaces import DoubleFormSpace
 from finat_glue.integration.faces import Faces
@@ -45,8 +45,8 @@ def metric_from_edge_lengths(mesh: MeshGeometry, lengths: ArrayLike) -> Function
 
 def edge_lengths(g: Expr, *, quadrature_degree: int | None = None) -> Array:
     """Return the length of each edge in a metric of any degree."""
-    check_metric(g, quadrature_degree=quadrature_degree)
     mesh = mesh_of(g)
+    degree = checked_metric(g, mesh, 0, quadrature_degree)
     edges = Faces(mesh, 1)
     (tangent,) = edges.tangents
     # A lowest-order test function has tangential part 1 on its own edge and 0 on the others.
@@ -55,5 +55,4 @@ def edge_lengths(g: Expr, *, quadrature_degree: int | None = None) -> Array:
         for field in (g, TestFunction(DoubleFormSpace(mesh, 0, 1, 1, 0)))
     )
     density = ufl.sqrt(speed_squared) * ufl.conj(indicator) / edges.coefficient(edges.valence)
-    degree = integration_degree(g, mesh, 0, quadrature_degree)
     return assemble(edges.integral(density, degree)).dat.data_ro.real.copy()

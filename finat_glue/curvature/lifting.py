@@ -16,10 +16,9 @@ from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import annotate_tape
 from ufl.core.expr import Expr
 
-from finat_glue.calculus.checks import polynomial_degree
 from finat_glue.calculus.components import inverse_and_determinant, pull_back, symmetric
+from finat_glue.calculus.degrees import integration_degree, polynomial_degree
 from finat_glue.curvature.forms import boundary_curvature_form, curvature_form
-from finat_glue.curvature.metric import integration_degree
 from finat_glue.elements.compounds import transform
 from finat_glue.integration.faces import Faces
 from finat_glue.solvers.mass import solve_by_cells

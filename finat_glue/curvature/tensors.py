@@ -7,7 +7,8 @@ from ufl.domain import extract_unique_domain
 from fiat_doubleforms.algebra.multiindex import increasing
 from finat_glue.calculus.chart import Chart
 from finat_glue.calculus.components import alternating
-from finat_glue.curvature.metric import mesh_of, tangential_inverse
+from finat_glue.calculus.metric import tangential_inverse
+from finat_glue.calculus.metric_checks import mesh_of
 
 
 def scalar_curvature(g: Expr, lifted: Expr) -> Expr:

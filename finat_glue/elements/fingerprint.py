@@ -12,14 +12,15 @@ from fiat_doubleforms.elements.cells import Array
 from finat_glue.elements.families import Family
 
 
-
 @cache
 def fingerprint(family: Family, degree: int, variant: str | None) -> str:
     """Return a text that changes with the basis, its order, its functionals or their wrappers."""
     element = family.fiat_element(simplex(family.proxy.dim), degree, variant)
     arrays = element.get_coeffs(), *(block.weights for block in element.dual.blocks.values())
     numbers = [_summary(array) for array in (*arrays, element.dual.points)]
-    return sha256(repr((numbers, element.entity_dofs(), source_fingerprint())).encode()).hexdigest()[:16]
+    return sha256(
+        repr((numbers, element.entity_dofs(), source_fingerprint())).encode()
+    ).hexdigest()[:16]
 
 
 def _summary(array: Array) -> str:

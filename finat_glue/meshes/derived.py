@@ -29,8 +29,8 @@ from finat_glue.elements.reference_values import (
     local_coefficients,
     set_values_at,
 )
+from finat_glue.hooks import Feature, Patch
 from finat_glue.meshes.groups import groups_of
-from finat_glue.patches.installation import Feature, Patch
 
 #: For each own cell of a child: its parent's cell, and its vertices in that one's reference cell.
 Places = tuple[Indices, Array]

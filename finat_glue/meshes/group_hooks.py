@@ -7,8 +7,8 @@ from firedrake import MeshTopology, PETSc
 from ufl import Form, Integral, Measure
 from ufl.core.expr import Expr
 
+from finat_glue.hooks import Feature, FirstUse, Patch
 from finat_glue.meshes.groups import FIRST_PIECE, find_groups, groups_of, name_labels
-from finat_glue.patches.installation import Feature, Patch
 
 #: On an extruded mesh the horizontal facets go by the cells of the base.
 OVER_CELLS = ("cell", "exterior_facet_bottom", "exterior_facet_top", "interior_facet_horiz")
@@ -48,7 +48,9 @@ def _new_topology(
 ) -> None:
     """Every way to derive or load a mesh comes through here."""
     original(self, *rest, **options)
-    find_groups(self)
+    if name_labels(self.topology_dm):
+        _install_measures()
+        find_groups(self)
 
 
 def _integrate(original: Callable[..., Any], self: Measure, integrand: Expr) -> Form:
@@ -82,8 +84,10 @@ def _slate_tensor(
     original(self, form, diagonal)
 
 
-PATCHES = [
-    Patch("firedrake.mesh:MeshTopology.__init__", _new_topology, GROUPS),
-    Patch("ufl.measure:Measure.__rmul__", _integrate, MEASURES),
-    Patch("firedrake.slate.slate:Tensor.__init__", _slate_tensor, MEASURES),
-]
+_install_measures = FirstUse(
+    [
+        Patch("ufl.measure:Measure.__rmul__", _integrate, MEASURES),
+        Patch("firedrake.slate.slate:Tensor.__init__", _slate_tensor, MEASURES),
+    ]
+)
+PATCHES = [Patch("firedrake.mesh:MeshTopology.__init__", _new_topology, GROUPS)]

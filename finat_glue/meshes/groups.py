@@ -13,7 +13,7 @@ import numpy as np
 from firedrake import MeshTopology, PETSc
 from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 
-from finat_glue.patches.petsc.strata import label_values, set_stratum, stratum
+from finat_glue.strata import label_values, set_stratum, stratum
 
 LABELS = {"cell": CELL_SETS_LABEL, "facet": FACE_SETS_LABEL}
 #: The pieces of overlapping groups are numbered from here, above any group.
@@ -90,10 +90,9 @@ def groups_of(mesh: object, kind: str) -> Groups | None:
 
 
 def find_groups(topology: MeshTopology) -> None:
-    """Give a new topology its groups, if its plex has names. Then this is collective."""
+    """Give a new topology the groups whose names its plex carries. Collective."""
     plex = topology.topology_dm
-    if (names := _stored_names(plex)) is None:
-        return
+    names = _stored_names(plex)
     for label in name_labels(plex):
         # An empty label would not be saved.
         set_stratum(plex, label, 1, np.arange(*plex.getHeightStratum(0))[:1])
@@ -109,10 +108,8 @@ def find_groups(topology: MeshTopology) -> None:
         setattr(topology, f"{kind}_groups", groups)
 
 
-def _stored_names(plex: PETSc.DMPlex) -> Names | None:
+def _stored_names(plex: PETSc.DMPlex) -> Names:
     parts = [each.removeprefix(NAMES).split("_", 2) for each in name_labels(plex)]
-    if not parts:
-        return None
     if (version := int(parts[0][0])) > VERSION:
         raise RuntimeError(
             f"The groups of this mesh have format {version}, and this fiat-doubleforms reads up to "

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from fiat_doubleforms.elements.cells import Array, Indices
 from finat_glue.meshes.groups import LABELS, Names, store_names
 from finat_glue.meshes.marked_cells import MarkedCells
-from finat_glue.patches.petsc.strata import set_stratum
+from finat_glue.strata import set_stratum
 
 
 def labelled_plex(

@@ -1,25 +1,19 @@
-"""FInAT: what finat.ufl tells UFL about an element, and elements and quadrature on pentatopes."""
+"""FInAT: what finat.ufl tells UFL about an element."""
 
 from collections.abc import Callable
 from typing import Any
 
 import ufl
-from FIAT.quadrature import QuadratureRule
-from FIAT.reference_element import Cell
-from finat.fiat_elements import ScalarFiatElement
 from finat.ufl import FiniteElement, FiniteElementBase
 from ufl.functionspace import BaseFunctionSpace
 from ufl.pullback import AbstractPullback
 
-from finat_glue.elements import pentatope
 from finat_glue.elements.families import FAMILIES
 from finat_glue.elements.fingerprint import fingerprint, source_fingerprint
 from finat_glue.elements.pullbacks import UnorientedDoubleContravariantPiola
-from finat_glue.patches.fiat import PENTATOPES
-from finat_glue.patches.installation import Feature, Patch
-from finat_glue.patches.petsc.plex import unavailable
+from finat_glue.elements.wrappers import elements_in, family_of, our_leaves
+from finat_glue.hooks import Feature, Patch
 from finat_glue.patches.ufl import CURVED_DERIVATIVES
-from finat_glue.patches.wrappers import elements_in, family_of, our_leaves
 
 _UNORIENTED = UnorientedDoubleContravariantPiola()
 
@@ -75,20 +69,6 @@ def _with_fingerprints(original: Callable[..., str], self: FiniteElementBase) ->
     return _signatures[name]
 
 
-def _description(
-    original: Callable[..., tuple], family: str, cell: Any, order: Any, form_degree: Any
-) -> tuple:
-    """finat.ufl gives each axis of a value the cell's dimension, but a 2-form has 6 components."""
-    name, short_name, degree, shape, *others = original(family, cell, order, form_degree)
-    return (
-        name,
-        short_name,
-        degree,
-        FAMILIES[name].proxy.shape if name in FAMILIES else shape,
-        *others,
-    )
-
-
 def _reconstruct(
     original: Callable[..., FiniteElement],
     self: FiniteElement,
@@ -105,37 +85,6 @@ def _reconstruct(
     return original(self, family, cell, degree, quad_scheme, variant)
 
 
-def _convert(original: Callable[..., tuple], element: FiniteElementBase, **kwargs: Any) -> tuple:
-    """FIAT's own elements fail on a pentatope, and not all of them at once."""
-    if type(element) is not FiniteElement or element.cell != ufl.pentatope:
-        return original(element, **kwargs)
-    family, degree, variant = element.family(), element.degree(), element.variant()
-    if family in FAMILIES or family in ("Quadrature", "Boundary Quadrature"):
-        return original(element, **kwargs)
-    if family in ("Lagrange", "Discontinuous Lagrange", "Real"):
-        return pentatope.lagrange(degree, variant, family != "Lagrange"), set()
-    if family == "HDiv Trace":
-        return ScalarFiatElement(pentatope.Trace(degree, variant)), set()
-    raise unavailable(
-        f"{family} element", "Use CG, DG, R, HDiv Trace, Quadrature or a DoubleFormSpace."
-    )
-
-
-def _quadrature(
-    original: Callable[..., QuadratureRule],
-    ref_el: Cell,
-    degree: int,
-    scheme: str = "default",
-    entity: Any = None,
-) -> QuadratureRule:
-    """FIAT has no rule for a pentatope."""
-    if ref_el.get_shape() != pentatope.CELL.get_shape():
-        return original(ref_el, degree, scheme, entity)
-    if scheme not in ("default", "canonical"):
-        raise unavailable(f"quadrature scheme {scheme!r}", "Use the default.")
-    return pentatope.quadrature_rule(degree)
-
-
 _signatures: dict[str, str] = {}
 _BASE = "finat.ufl:FiniteElementBase"
 PATCHES = [
@@ -145,7 +94,4 @@ PATCHES = [
     Patch(f"{_BASE}._ufl_signature_data_", _with_fingerprints, KERNEL_CACHES),
     Patch(f"{_BASE}._ufl_hash_data_", _with_fingerprints, KERNEL_CACHES),
     Patch("finat.ufl:FiniteElement.reconstruct", _reconstruct, RECONSTRUCTION),
-    Patch("finat.ufl.finiteelement:canonical_element_description", _description, PENTATOPES),
-    Patch("finat.element_factory:convert", _convert, PENTATOPES),
-    Patch("finat.quadrature:fiat_scheme", _quadrature, PENTATOPES),
 ]

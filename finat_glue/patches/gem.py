@@ -6,8 +6,8 @@ import gem
 from ufl import Form
 
 from finat_glue.elements.finat_element import MEMBER_INDEX
-from finat_glue.patches.installation import Feature, Patch
-from finat_glue.patches.wrappers import elements_in
+from finat_glue.elements.wrappers import elements_in
+from finat_glue.hooks import Feature, Patch
 
 FACET_INTEGRALS = Feature(
     "ds and dS integrals of double forms",

@@ -1,26 +1,16 @@
-"""PyOP2: the flags of a compiler that gets kernels wrong, and kernels too large for the stack."""
+"""PyOP2: the flags of a compiler that gets kernels wrong."""
 
-import resource
 from collections.abc import Callable
-from math import prod
-from typing import Any
 
-import loopy
 import petsctools
 from mpi4py import MPI
-from pyop2 import caching, compilation, op2
+from pyop2 import caching, compilation
 
-from finat_glue.parallel import raised_together
-from finat_glue.patches.fiat import PENTATOPES
-from finat_glue.patches.installation import Feature, Patch
+from finat_glue.hooks import Feature, Patch
 
 #: GCC 16 has the fault too, and no release is known to be without it.
 FIRST_FAULTY_GCC = 15
 CURE = "-fno-tree-loop-vectorize"
-#: In bytes, the widest vector registers. Only our four-dimensional kernels align their arrays so.
-ALIGNMENT = 64
-#: The bytes of the stack that are left to Python and PETSc.
-STACK_RESERVE = 2**19
 
 #: Any kernel may be wrong, so nothing less than the spaces themselves can be refused.
 COMPILER = Feature("double-form spaces that are safe from GCC 15", (), bool)
@@ -51,44 +41,7 @@ def forget_miscompiled_kernels() -> None:
             cache.clear()
 
 
-def _code(original: Callable[..., str], kernel: op2.GlobalKernel, comm: MPI.Comm) -> str:
-    """A kernel's arrays live on the stack, and in four dimensions they soon outgrow it.
-
-    Each process comes here once for each kernel, whether or not that is in a cache on disk.
-    """
-    needed, (limit, _) = _stack_bytes(kernel), resource.getrlimit(resource.RLIMIT_STACK)
-    if needed > STACK_RESERVE:
-        with raised_together(comm):
-            if limit != resource.RLIM_INFINITY and needed > limit - STACK_RESERVE:
-                raise NotImplementedError(
-                    f"This four-dimensional kernel needs {needed / 1e6:.0f} MB of stack, near or "
-                    f"past the limit of {limit / 1e6:.0f} MB. Lower the degree of the space or of "
-                    "the quadrature, use mat_type='matfree', or run `ulimit -s unlimited` first."
-                )
-    return original(kernel, comm)
-
-
-def _stack_bytes(kernel: op2.GlobalKernel) -> int:
-    code = kernel.local_kernel.code
-    if not isinstance(code, loopy.TranslationUnit):
-        return 0
-    parts = [getattr(each, "subkernel", None) for each in code.callables_table.values()]
-    return max(map(_array_bytes, filter(None, parts)), default=0)
-
-
-def _array_bytes(kernel: Any) -> int:
-    temporaries = kernel.temporary_variables.values()
-    if not any(each.alignment == ALIGNMENT for each in temporaries):
-        return 0
-    return sum(
-        prod(each.shape or ()) * each.dtype.itemsize for each in (*kernel.args, *temporaries)
-    )
-
-
 PATCHES = [
-    *(
-        Patch(f"pyop2.compilation:{name}.bugfix_cflags", _flags, COMPILER)
-        for name in ("LinuxGnuCompiler", "MacGNUCompiler")
-    ),
-    Patch("pyop2.global_kernel:_generate_code_from_global_kernel", _code, PENTATOPES),
+    Patch(f"pyop2.compilation:{name}.bugfix_cflags", _flags, COMPILER)
+    for name in ("LinuxGnuCompiler", "MacGNUCompiler")
 ]

@@ -1,18 +1,16 @@
-"""UFL: derivatives on curved cells, and the geometry of pentatopes."""
+"""UFL: derivatives on curved cells."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import ufl
 from ufl import Form, Integral
 from ufl.algorithms import extract_type
 from ufl.classes import Label
 from ufl.core.expr import Expr
-from ufl.domain import AbstractDomain, extract_domains, extract_unique_domain
+from ufl.domain import AbstractDomain, extract_domains
 
-from finat_glue.patches.fiat import PENTATOPES
-from finat_glue.patches.installation import Feature, Patch
-from finat_glue.patches.wrappers import elements_in
+from finat_glue.elements.wrappers import elements_in
+from finat_glue.hooks import Feature, Patch
 
 #: In the metadata of an integral, this protects its derivatives whatever its elements are.
 KEEP_INDICES = "finat_glue_keep_indices"
@@ -64,29 +62,7 @@ def _simplify_indices(original: Callable[..., Form | Expr], o: Form | Expr) -> F
     return o if _is_protected(integrals) or _is_curved_double_form(o) else original(o)
 
 
-def _is_simplex(original: Callable[..., bool], self: ufl.Cell) -> bool:
-    """UFL takes a pentatope for a curved cell, and so doubles the degree of every quadrature."""
-    return self.cellname == "pentatope" or original(self)
-
-
-def _circumradius(original: Callable[..., Expr], self: Any, o: Expr) -> Expr:
-    """UFL has a formula for each cell up to the tetrahedron, and returns None for others."""
-    mesh = extract_unique_domain(o)
-    if mesh.ufl_cell() != ufl.pentatope or not mesh.is_piecewise_linear_simplex_domain():
-        return original(self, o)
-    # The centre c, seen from the first vertex, has c · e = |e|² / 2 for each edge e from there.
-    J, K = self.jacobian(ufl.Jacobian(mesh)), self.jacobian_inverse(ufl.JacobianInverse(mesh))
-    rows, columns = map(range, J.ufl_shape)
-    halves = [sum(J[i, a] ** 2 for i in rows) / 2 for a in columns]
-    return ufl.sqrt(sum(sum(halves[a] * K[a, i] for a in columns) ** 2 for i in rows))
-
-
-_LOWERING = "ufl.algorithms.apply_geometry_lowering:GeometryLoweringApplier"
 PATCHES = [
-    *(
-        Patch(f"ufl.algorithms.compute_form_data:{name}", _simplify_indices, CURVED_DERIVATIVES)
-        for name in ("remove_component_tensors", "cancel_jacobian_products")
-    ),
-    Patch("ufl:Cell.is_simplex", _is_simplex, PENTATOPES),
-    Patch(f"{_LOWERING}.circumradius", _circumradius, PENTATOPES),
+    Patch(f"ufl.algorithms.compute_form_data:{name}", _simplify_indices, CURVED_DERIVATIVES)
+    for name in ("remove_component_tensors", "cancel_jacobian_products")
 ]

@@ -19,7 +19,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 
 from fiat_doubleforms.elements.cells import Array, Indices
-from finat_glue.patches.firedrake.cell_matrices import cell_matrices
+from finat_glue.solvers.cell_matrices import cell_matrices
 from finat_glue.solvers.elimination import Inverses, are_real, are_transposes
 from finat_glue.solvers.unknowns import (
     Selection,

@@ -11,7 +11,7 @@ import ufl
 from firedrake import Cofunction, ConvergenceError, DirichletBC, Function, PETSc
 
 from fiat_doubleforms.elements.cells import Array
-from finat_glue.patches.firedrake.cell_matrices import cell_matrices
+from finat_glue.solvers.cell_matrices import cell_matrices
 from finat_glue.solvers.elimination import factorising, inverse_cholesky
 from finat_glue.solvers.unknowns import Selection, cell_unknowns, fixed_unknowns
 

@@ -19,7 +19,7 @@ from petsctools import OptionsManager
 from fiat_doubleforms import simplex
 from fiat_doubleforms.elements.cells import Array, Indices
 from finat_glue.elements.spaces import DoubleFormSpace
-from finat_glue.patches.firedrake.cell_matrices import cell_matrices
+from finat_glue.solvers.cell_matrices import cell_matrices
 from finat_glue.solvers.condensation import SYSTEM, CondensedSystem, facet_unknowns
 from finat_glue.solvers.elimination import factorising, inverse_cholesky
 from finat_glue.solvers.unknowns import (

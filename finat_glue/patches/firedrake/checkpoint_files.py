@@ -1,8 +1,6 @@
 """Firedrake's checkpoint files: a save that returns is on disk, and one that raises did nothing."""
 
 import os
-import signal
-import threading
 import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -19,11 +17,12 @@ from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fiat_doubleforms.interrupts import uninterrupted
+from finat_glue.elements.wrappers import elements_in
+from finat_glue.hooks import Patch
 from finat_glue.parallel import raised_together
 from finat_glue.patches.firedrake.checkpoint_values import CHECKPOINTS, require_storable
-from finat_glue.patches.installation import Patch
-from finat_glue.patches.petsc.strata import label_values, stratum
-from finat_glue.patches.wrappers import elements_in
+from finat_glue.strata import label_values, stratum
 
 #: Relative to the largest coordinate, smaller differences come from saving and loading.
 ROUND_OFF = 1e-12
@@ -87,22 +86,9 @@ def releasing_groups() -> Iterator[None]:
 @contextmanager
 def committing(file: CheckpointFile) -> Iterator[None]:
     """Put the block's changes on disk. A job that is told to end meanwhile ends after that."""
-    is_main = threading.current_thread() is threading.main_thread()
-    # A handler that was set from C could not be put back.
-    ends = [each for each in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(each) is not None]
-    received: list[int] = []
-    handlers = {
-        each: signal.signal(each, lambda number, _: received.append(number))
-        for each in ends * is_main
-    }
-    try:
+    with uninterrupted():
         yield
         file.h5pyfile.flush()
-    finally:
-        for each, handler in handlers.items():
-            signal.signal(each, handler)
-        for number in received:
-            signal.raise_signal(number)
 
 
 def _open(

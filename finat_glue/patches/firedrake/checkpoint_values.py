@@ -8,9 +8,9 @@ from firedrake.embedding import get_embedding_dg_element
 from pyadjoint import stop_annotating
 
 from finat_glue.elements.checkpoints import restore_from_nodal_values
-from finat_glue.patches.installation import Feature, Patch
+from finat_glue.elements.wrappers import elements_in, family_of
+from finat_glue.hooks import Feature, Patch
 from finat_glue.patches.ufl import is_curved
-from finat_glue.patches.wrappers import elements_in, family_of
 
 MAX_CORRECTIONS, ROUND_OFF = 30, 1e-12
 #: Relative to the stored values, a larger misfit is no round-off, even on very thin cells.

@@ -14,8 +14,8 @@ from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr, Zero
 
 from finat_glue.elements.families import FAMILIES
-from finat_glue.patches.installation import Feature, Patch
-from finat_glue.patches.wrappers import elements_in
+from finat_glue.elements.wrappers import elements_in
+from finat_glue.hooks import Feature, Patch
 
 UNBOUNDED = 1e300
 

@@ -6,8 +6,8 @@ from typing import Any
 from ufl.domain import extract_domains
 from ufl.functionspace import BaseFunctionSpace
 
-from finat_glue.patches.installation import Feature, Patch
-from finat_glue.patches.wrappers import elements_in, our_leaves
+from finat_glue.elements.wrappers import elements_in, our_leaves
+from finat_glue.hooks import Feature, Patch
 
 INTERPOLATION = Feature(
     "interpolation into double forms",

@@ -9,8 +9,8 @@ from finat.finiteelementbase import FiniteElementBase as FinatElement
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mg import kernels
 
-from finat_glue.patches.installation import Feature, Patch
-from finat_glue.patches.wrappers import elements_in, holds_double_forms
+from finat_glue.elements.wrappers import elements_in, holds_double_forms
+from finat_glue.hooks import Feature, Patch
 
 MULTIGRID = Feature(
     "multigrid transfers of double forms",
@@ -45,7 +45,7 @@ def _transfer_kernel_arguments(
 
 
 def _with_orientations(kernel: Any, source: Any) -> Any:
-    """They are integers, but declared as scalars. That reads another cell's, or does not compile."""
+    """These integers are declared as scalars, which reads another cell's or does not compile."""
     if elements_in(source):
         kernel.code = re.sub(r"PetscScalar (\*co\b)", r"int32_t \1", kernel.code)
     return kernel

@@ -11,8 +11,8 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import VertexOnlyMeshTopology
 from ufl.domain import extract_unique_domain
 
-from finat_glue.patches.installation import Feature, Patch
-from finat_glue.patches.wrappers import elements_in
+from finat_glue.elements.wrappers import elements_in
+from finat_glue.hooks import Feature, Patch
 
 
 def _is_ours(thing: object) -> bool:

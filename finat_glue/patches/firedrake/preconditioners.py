@@ -7,8 +7,8 @@ import firedrake
 from firedrake import FiniteElement, PETSc
 
 from finat_glue.elements.families import FAMILIES
-from finat_glue.patches.installation import Feature, Patch
-from finat_glue.patches.wrappers import elements_in, our_leaves
+from finat_glue.elements.wrappers import elements_in, our_leaves
+from finat_glue.hooks import Feature, Patch
 
 
 def _has_our_flux(pc: object) -> bool:

@@ -16,8 +16,8 @@ from finat_glue import (
     double_form_element,
     ds_cell,
 )
+from finat_glue.calculus.interpolation_rule import interpolation_rule
 from finat_glue.elements.families import CELLS
-from finat_glue.elements.interpolation_rule import interpolation_rule
 
 REGGE = Space(2, 1, 1, 0)
 

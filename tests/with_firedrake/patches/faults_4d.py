@@ -145,9 +145,9 @@ def supermesh():
 @needs("firedrake.cython.dmcommon:closure_ordering")
 def closures():
     """Only the topology is made: with wrong closures, a space could end the process."""
-    from finat_glue.patches.firedrake.pentatopes import mesh_topology
-    from finat_glue.patches.petsc.plex import PentatopePlex
-    from finat_glue.patches.petsc.slabs import Slabs
+    from finat_glue.four_dimensions.plex import PentatopePlex
+    from finat_glue.four_dimensions.slabs import Slabs
+    from finat_glue.four_dimensions.topology import mesh_topology
 
     plex = PentatopePlex.of_cells(Slabs(fd.COMM_WORLD, 1), np.arange(5)[None])
     assert sorted(mesh_topology(plex, "cell").cell_closure[0]) == list(range(31))

@@ -12,7 +12,7 @@ from finat.fiat_elements import FiatElement
 from finat.finiteelementbase import FiniteElementBase
 
 from finat_glue import double_form_element
-from finat_glue.patches.wrappers import PARTS, holds_double_forms, our_leaves
+from finat_glue.elements.wrappers import PARTS, holds_double_forms, our_leaves
 
 WRAPPERS = {
     "broken": fd.BrokenElement,

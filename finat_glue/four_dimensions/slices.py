@@ -12,8 +12,8 @@ from firedrake import Function, FunctionSpace, MeshGeometry, TensorFunctionSpace
 from pyadjoint import stop_annotating
 
 from fiat_doubleforms.elements.cells import Array, Indices
-from finat_glue.elements.pentatope import DIM
 from finat_glue.elements.reference_values import cell_vertices, fiat_element, local_coefficients
+from finat_glue.four_dimensions.cell import DIM
 
 #: Relative to a cell, a vertex this near the plane is on it, and a piece this small is nothing.
 ROUND_OFF = 1e-10

@@ -4,20 +4,69 @@ import numpy as np
 import ufl
 from firedrake import MeshGeometry, TestFunction, VectorFunctionSpace, assemble
 from pyadjoint import stop_annotating
-from ufl.algorithms import estimate_total_polynomial_degree, extract_type
+from ufl.algorithms import extract_type
 from ufl.classes import FormArgument
 from ufl.core.expr import Expr
+from ufl.domain import extract_unique_domain
 
 from finat_glue.calculus.components import pull_back, symmetric
-from finat_glue.elements.compounds import compound
+from finat_glue.calculus.degrees import integration_degree
+from finat_glue.calculus.recognition import conformity
+from finat_glue.elements.compounds import axes, compound
 from finat_glue.elements.reference_values import cell_vertices
 from finat_glue.integration.faces import Faces, over_faces
 
-#: UFL's estimates for functions such as exp and for quotients are far too high.
-MAX_ESTIMATED_DEGREE = 4
 #: Relative to the diagonal, these separate round-off from asymmetry and from a flat cell.
 MAX_ASYMMETRY = 1e-8
 MIN_PIVOT = 1e-14
+
+
+def check_metric(g: Expr, *, quadrature_degree: int | None = None) -> None:
+    """Raise a ValueError that names a cell unless `g` is symmetric and positive definite.
+
+    It is checked at the quadrature points of cells, facets and bones. Collective over the ranks.
+    """
+    checked_metric(g, mesh_of(g), 0, quadrature_degree)
+
+
+def checked_metric(
+    g: Expr,
+    mesh: MeshGeometry,
+    test_degree: int,
+    requested: int | None,
+    *,
+    boundary_only: bool = False,
+) -> int:
+    """Refuse a metric that has no distributional curvature. Return the quadrature degree."""
+    require_trace_continuity("The metric", g, mesh, 1)
+    degree = integration_degree(g, mesh, test_degree, requested)
+    require_positive(g, mesh, degree, boundary_only)
+    return degree
+
+
+def mesh_of(*expressions: Expr) -> MeshGeometry:
+    """Return the one mesh of simplices on which the expressions live."""
+    meshes = {extract_unique_domain(ufl.as_ufl(each)) for each in expressions} - {None}
+    if not meshes:
+        raise ValueError(
+            "This metric is constant, and so names no mesh. Interpolate it into a (1, 1, 0) space."
+        )
+    if len(meshes) != 1:
+        raise ValueError(f"The metric and the test field must be on one mesh, not {len(meshes)}.")
+    (mesh,) = meshes
+    require_cells("Curvature", mesh)
+    return mesh
+
+
+def require_trace_continuity(role: str, field: Expr, mesh: MeshGeometry, k: int) -> None:
+    """Refuse a field that is seen not to be a (k, k, 0)-form; other expressions are on trust."""
+    shape = axes(mesh.geometric_dimension, k, k)
+    if field.ufl_shape != shape or conformity(field, k, k, summands=(0,)) is False:
+        raise ValueError(
+            f"{role} must lie in DoubleFormSpace(mesh, degree, {k}, {k}, 0) or be as continuous, "
+            f"with shape {shape}."
+        )
+    require_gradient(role, field, mesh)
 
 
 def require_cells(role: str, mesh: MeshGeometry) -> None:
@@ -73,12 +122,3 @@ def on_boundary(faces: list[Faces], density: Expr) -> Expr:
     """Return `density` on boundary faces and zero on the others, where it need not be defined."""
     flag = ufl.real(sum(each.coefficient(each.on_boundary) for each in faces))
     return ufl.conditional(ufl.gt(flag, 0.5), density, 0)
-
-
-def polynomial_degree(field: Expr) -> int:
-    """Return the degree of a field, or a modest guess if it is no polynomial."""
-    if isinstance(field, FormArgument):
-        return field.ufl_element().embedded_superdegree
-    arguments = extract_type(field, FormArgument)
-    limit = max([MAX_ESTIMATED_DEGREE, *map(polynomial_degree, arguments)])
-    return min(estimate_total_polynomial_degree(field), limit)

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from fiat_doubleforms.elements.cells import Array, Indices, barycentric
 from fiat_doubleforms.triangulations.assembly import batches
 from finat_glue.elements.reference_values import cell_vertices
-from finat_glue.patches.installation import Feature, Patch
+from finat_glue.hooks import Feature, Patch
 
 MAX_RTREE_COORDINATES = 3
 #: Distances are rounded to this many places, because the ranks compare them exactly.

@@ -23,8 +23,8 @@ from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.domain import extract_unique_domain
 
-from finat_glue.elements.interpolation_rule import interpolation_rule
-from finat_glue.patches.installation import Feature, Patch
+from finat_glue.calculus.interpolation_rule import interpolation_rule
+from finat_glue.hooks import Feature, FirstUse, Patch
 
 
 class PointWeights(ConstantValue):
@@ -132,9 +132,13 @@ def _as_table(total: gem.Node, free: set[gem.Index], multiindices: Any) -> gem.N
     return gem.IndexSum(reduce(gem.Product, map(gem.Delta, others, copies), table), copies)
 
 
-fem.translate.register(PointWeights, _translate_weights)
-for _rules in (GateauxDerivativeRuleset, VariableRuleset, CoordinateDerivativeRuleset):
-    _rules.process.register(PointSum, _differentiate)
+def _register() -> None:
+    fem.translate.register(PointWeights, _translate_weights)
+    for rules in (GateauxDerivativeRuleset, VariableRuleset, CoordinateDerivativeRuleset):
+        rules.process.register(PointSum, _differentiate)
+
 
 INTERPOLANTS = Feature("cell_interpolant", (f"{__name__}:PointWeights.__init__",), lambda _: True)
-PATCHES = [Patch("tsfc.fem:Translator.cell_avg", _translate_sum, INTERPOLANTS)]
+install_point_sums = FirstUse(
+    [Patch("tsfc.fem:Translator.cell_avg", _translate_sum, INTERPOLANTS)], _register
+)

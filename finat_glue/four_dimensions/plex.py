@@ -12,13 +12,21 @@ from numpy.typing import NDArray
 from fiat_doubleforms import simplex
 from fiat_doubleforms.elements.cells import Indices
 from fiat_doubleforms.triangulations.connectivity import Connectivity
-from finat_glue.elements.pentatope import DIM
-from finat_glue.patches.petsc.distribution import distribute, find_owners
-from finat_glue.patches.petsc.slabs import Slabs
-from finat_glue.patches.petsc.strata import set_stratum
+from finat_glue.four_dimensions.cell import DIM
+from finat_glue.four_dimensions.distribution import distribute, find_owners
+from finat_glue.four_dimensions.slabs import Slabs
+from finat_glue.hooks import Feature
+from finat_glue.strata import set_stratum
 
 #: PETSc's type for the faces of each dimension. It has none for a pentatope.
 CELL_TYPES = ("POINT", "SEGMENT", "TRIANGLE", "TETRAHEDRON", "UNKNOWN_CELL")
+
+
+PENTATOPES = Feature(
+    "four-dimensional meshes",
+    ("firedrake.mesh:MeshTopology.__init__",),
+    lambda plex: isinstance(plex, PentatopePlex),
+)
 
 
 def unavailable(feature: str, instead: str) -> NotImplementedError:

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fiat_doubleforms.elements.cells import Indices
 from fiat_doubleforms.triangulations.connectivity import distinct_rows
-from finat_glue.patches.petsc.slabs import Slabs, send
+from finat_glue.four_dimensions.slabs import Slabs, send
 
 #: With fewer cells for each rank, a graph partitioner has nothing to gain and may fail.
 MIN_CELLS_TO_PARTITION = 8

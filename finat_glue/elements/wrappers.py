@@ -12,13 +12,12 @@ from finat.mixed import MixedSubElement
 from finat.ufl.enrichedelement import EnrichedElementBase
 from ufl import Form
 from ufl.algorithms import extract_type
-from ufl.classes import FormArgument
+from ufl.classes import Terminal
 from ufl.core.expr import Expr
 
 from fiat_doubleforms.elements.dual_set import WeightedSum
 from finat_glue.elements.families import FAMILIES, Family
-from finat_glue.patches.installation import names_our_family
-from finat_glue.patches.point_sums import PointWeights
+from finat_glue.hooks import names_our_family
 
 #: What each kind of wrapper holds.
 PARTS: dict[type, Callable[[Any], Iterable[Any]]] = {
@@ -81,6 +80,9 @@ def elements_in(thing: object) -> list[finat.ufl.FiniteElement]:
     if hasattr(type(thing), "ufl_element"):
         return our_leaves(thing.ufl_element())  # type: ignore[attr-defined]
     if isinstance(thing, Expr | Form):
-        fields = extract_type(thing, (FormArgument, PointWeights))
+        # Fields, and the weights inside a `cell_interpolant`.
+        fields = (
+            each for each in extract_type(thing, Terminal) if hasattr(type(each), "ufl_element")
+        )
         return [leaf for field in fields for leaf in elements_in(field)]
     return []

@@ -1,4 +1,4 @@
-"""Replacing a function, and refusing its feature if the function is no longer what we know."""
+"""Replacing another library's function, and refusing its feature if that is not what we know."""
 
 import inspect
 import sys
@@ -40,27 +40,51 @@ class Patch:
     #: Takes the original, and then the original's parameters under the same names. With
     #: ``*rest`` it names only the first ones.
     replacement: Callable[..., Any]
-    #: None if it only improves a message, so that nothing is lost without it.
+    #: None if nothing goes silently wrong without it.
     feature: Feature | None
+
+
+class FirstUse:
+    """Patches, and entries in a library's own dispatch, that wait until this is called."""
+
+    def __init__(
+        self, patches: Iterable[Patch], register: Callable[[], None] = lambda: None
+    ) -> None:
+        self.patches, self._register, self.is_installed = list(patches), register, False
+        DEFERRED.append(self)
+
+    def __call__(self) -> None:
+        if not self.is_installed:
+            self.is_installed = True
+            self._register()
+            install(self.patches)
+
+
+#: What has been given to `install`, and what may be.
+INSTALLED: list[Patch] = []
+DEFERRED: list[FirstUse] = []
 
 
 def install(patches: Iterable[Patch]) -> None:
     """Install the patches that fit, and guard the features of the others."""
     unfit, replaced = [], {}
     for patch in patches:
-        original = _find(patch.target)
+        INSTALLED.append(patch)
+        original, failure = _look_up(patch.target)
         if original and _fits(patch.replacement, original):
             replaced |= _replace(patch.target, patch.replacement)
         elif patch.feature:
-            unfit.append((patch.target, patch.feature))
+            unfit.append((patch.target, patch.feature, failure))
     # Guards come last, so that no replacement can act before them.
-    for target, feature in unfit:
-        entries, concerns = feature.entries, feature.concerns
-        if not entries or not all(map(_find, entries)):
+    for target, feature, failure in unfit:
+        entries, concerns = [each for each in feature.entries if _find(each)], feature.concerns
+        # What cannot be imported cannot be used either, and says so itself.
+        if not failure and (not entries or len(entries) < len(feature.entries)):
             # There is nowhere to stop this feature alone, and it may be silently wrong.
-            entries, concerns = (SPACE_CONSTRUCTOR,), names_our_family
+            entries, concerns = [SPACE_CONSTRUCTOR], names_our_family
+        refusal = partial(_refusal, target, feature.description, failure)
         for entry in entries:
-            replaced |= _replace(entry, partial(_guard, target, feature.description, concerns))
+            replaced |= _replace(entry, partial(_guard, refusal, concerns))
     _rebind(replaced)
 
 
@@ -80,21 +104,32 @@ def names_our_family(element: object) -> bool:
 
 
 def _guard(
-    target: str,
-    description: str,
+    refusal: Callable[[], Exception],
     concerns: Callable[[Any], bool],
     original: Callable[..., Any],
     /,
     *args: Any,
     **kwargs: Any,
 ) -> Any:
-    if not any(map(concerns, (*args, *kwargs.values()))):
+    if not _any_concerned(concerns, *args, *kwargs.values()):
         result = original(*args, **kwargs)
-        if not concerns(result):
+        if not _any_concerned(concerns, result):
             return result
-    raise NotImplementedError(
-        f"finat_glue cannot offer {description} with Firedrake "
-        f"{version('firedrake')}, because {target.replace(':', '.')} has changed. "
+    raise refusal()
+
+
+def _any_concerned(concerns: Callable[[Any], bool], *things: Any) -> bool:
+    return any(map(concerns, things))
+
+
+def _refusal(target: str, description: str, failure: ImportError | None) -> Exception:
+    start, name = f"finat_glue cannot offer {description}", target.replace(":", ".")
+    if failure:
+        error = ImportError(f"{start}, because {name} cannot be imported: {failure}")
+        error.__cause__ = failure
+        return error
+    return NotImplementedError(
+        f"{start} with Firedrake {version('firedrake')}, because {name} has changed. "
         f"Use Firedrake {FIREDRAKE_RELEASE}, or a newer fiat-doubleforms."
     )
 
@@ -115,13 +150,24 @@ def _owner(target: str) -> tuple[Any, str]:
     return resolve_name(f"{module}:{owner}"), name
 
 
-def _find(target: str) -> Callable[..., Any] | None:
+def _look_up(target: str) -> tuple[Callable[..., Any] | None, ImportError | None]:
+    """Return the function, or the error if its module is there but cannot be imported."""
     try:
         attribute = inspect.getattr_static(*_owner(target))
-    except (ImportError, AttributeError):
-        return None
+    except ImportError as error:
+        module = target.partition(":")[0]
+        has_gone = isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(
+            f"{error.name}."
+        )
+        return None, None if has_gone else error
+    except AttributeError:
+        return None, None
     function = attribute.fset or attribute.fget if isinstance(attribute, property) else attribute
-    return function if callable(function) else None
+    return function if callable(function) else None, None
+
+
+def _find(target: str) -> Callable[..., Any] | None:
+    return _look_up(target)[0]
 
 
 def _replace(target: str, replacement: Callable[..., Any]) -> dict[int, Callable[..., Any]]:

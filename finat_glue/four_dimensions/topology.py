@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import DistributedMeshOverlapType, MeshTopology
+from firedrake import DistributedMeshOverlapType, Function, MeshTopology
 from firedrake.dmhooks import get_function_space
 from firedrake.petsc import PETSc
 
 from fiat_doubleforms.elements.cells import Indices
 from finat_glue.elements.fingerprint import source_fingerprint
-from finat_glue.patches.fiat import PENTATOPES
-from finat_glue.patches.installation import Patch
-from finat_glue.patches.petsc.plex import PentatopePlex, unavailable
+from finat_glue.four_dimensions.plex import PENTATOPES, PentatopePlex, unavailable
+from finat_glue.hooks import Feature, Patch
 
 
 def mesh_topology(plex: PentatopePlex, mesh_name: str) -> MeshTopology:
@@ -91,6 +90,11 @@ def _intersections(original: Callable[..., dict], mesh_A: Any, mesh_B: Any) -> d
     return original(mesh_A, mesh_B)
 
 
+SUPERMESHES = Feature(
+    "projection between four-dimensional meshes",
+    ("firedrake.projection:SupermeshProjector.__init__",),
+    lambda field: isinstance(field, Function) and field.ufl_element().cell == ufl.pentatope,
+)
 _DMCOMMON = "firedrake.cython.dmcommon"
 PATCHES = [
     Patch("firedrake.mesh:MeshGeometry._ufl_signature_data_", _signature, PENTATOPES),
@@ -99,5 +103,5 @@ PATCHES = [
     Patch(f"{_DMCOMMON}:entity_orientations", _entity_orientations, PENTATOPES),
     Patch("firedrake.preconditioners.patch:PatchBase.initialize", _initialize_patches, PENTATOPES),
     Patch("firedrake.mesh:ExtrudedMeshTopology.__init__", _extrude, PENTATOPES),
-    Patch("firedrake.supermeshing:intersection_finder", _intersections, PENTATOPES),
+    Patch("firedrake.supermeshing:intersection_finder", _intersections, SUPERMESHES),
 ]
