@@ -7,19 +7,20 @@ from functools import partial
 from pathlib import Path
 
 import curvature
-import elasticity
 import firedrake as fd
 import numpy as np
-from bodies import Body, known_solution, lame, uniform
-from domains import perturbed_grid
+from common import perturbed_grid, relative_error
+from elasticity import known_solution
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import plex_from_cell_list
 from jobs import best_seconds, peak_gigabytes, seconds
 from mpi4py import MPI
 from numpy_jobs import SPACES
+from ufl.core.expr import Expr
 
-from finat_glue import DoubleFormSpace
+from finat_glue import DoubleFormSpace, ds_cell
 from finat_glue.curvature import lift_curvature
+from finat_glue.structures import Solid, lame_constants, solve_solid
 
 DATA = Path(__file__).parents[1] / "tests" / "data"
 MU, LAMBDA = 1.0, 1.5
@@ -52,16 +53,21 @@ def mass_operator(family: str, degree: int, boxes: int) -> list[float]:
     return best_seconds(*(partial(A.mult, *A.createVecs()) for A in operators))
 
 
+def coupling(tau: Expr, v: Expr, n: Expr) -> fd.Form:
+    """Return TDNNS's b(τ, v), written by hand."""
+    return -fd.inner(tau, fd.grad(v)) * fd.dx + fd.dot(n, tau * n) * fd.dot(v, n) * ds_cell
+
+
 def tdnns_matrix(degree: int, boxes: int) -> list[float]:
     mesh = perturbed_grid(3, boxes)
     n, forms = fd.FacetNormal(mesh), []
     for W in (
-        elasticity.spaces(mesh, degree)[0] * DoubleFormSpace(mesh, degree, 1, 0, 0),
+        DoubleFormSpace(mesh, degree, 2, 2, 0) * DoubleFormSpace(mesh, degree, 1, 0, 0),
         fd.FunctionSpace(mesh, "HHJ", degree) * fd.FunctionSpace(mesh, "N2curl", degree),
     ):
         (sigma, u), (tau, v) = fd.TrialFunctions(W), fd.TestFunctions(W)
-        coupling = elasticity.pairing(tau, u, n) + elasticity.pairing(sigma, v, n)
-        forms.append(elasticity.compliance(sigma, tau, *uniform(mesh, MU, LAMBDA)) + coupling)
+        strain = (sigma - LAMBDA / (2 * MU + 3 * LAMBDA) * fd.tr(sigma) * fd.Identity(3)) / (2 * MU)
+        forms.append(fd.inner(strain, tau) * fd.dx + coupling(tau, u, n) + coupling(sigma, v, n))
     return best_seconds(*map(reassembly, forms), repeats=7)
 
 
@@ -138,9 +144,9 @@ def elasticity_solve(boxes: int, solver: str) -> dict[str, float]:
         body, exact_stress = known_solution(mesh, MU, LAMBDA)
         mesh.comm.barrier()
         start = time.perf_counter()
-        stress, _, counts = elasticity.solve_body(body, 2, solver)
+        _, stress, _, counts = solve_solid(body, 2, solver)
         elapsed = mesh.comm.allreduce(time.perf_counter() - start, MPI.MAX)
-    S, V = elasticity.spaces(mesh, 2)
+    S, V = DoubleFormSpace(mesh, 2, 2, 2, 0), DoubleFormSpace(mesh, 2, 1, 0, 0)
     broken, multipliers = (
         fd.FunctionSpace(mesh, element)
         for element in (fd.BrokenElement(S.ufl_element()), S.ufl_element()["facet"])
@@ -150,7 +156,7 @@ def elasticity_solve(boxes: int, solver: str) -> dict[str, float]:
         "iterations": counts["iterations"],
         "seconds": elapsed,
         "peak GB": mesh.comm.allreduce(peak_gigabytes()),
-        "stress error": elasticity.relative_error(exact_stress, stress, 2),
+        "stress error": relative_error(exact_stress, stress, 2),
     }
 
 
@@ -159,21 +165,20 @@ def hard_elasticity() -> list[dict[str, object]]:
     bodies = {}
     for ratio in (0.3, 0.49995):
         bodies[f"cube of 1296 cells, ν = {ratio}"] = known_solution(
-            perturbed_grid(3, 6), *lame(1, ratio)
+            perturbed_grid(3, 6), *lame_constants(1, ratio)
         )[0]
     for boxes, ratio in ((4, 50), (4, 250), (16, 50)):
         mesh = fd.BoxMesh(boxes, boxes // 2, 1, 1, 0.5, 1 / (boxes * ratio))
-        mu, lam = uniform(mesh, 0.5, 0)
-        bodies[f"plate of {mesh.num_cells()} cells, {ratio} to 1"] = Body(
-            mesh, mu, lam, clamped=(1,), loaded=(2,), traction=fd.Constant([0, 0, 1])
+        bodies[f"plate of {mesh.num_cells()} cells, {ratio} to 1"] = Solid(
+            mesh, 0.5, 0, clamped=(1,), loaded=(2,), traction=fd.Constant([0, 0, 1])
         )
     rows = []
     for name, body in bodies.items():
         row: dict[str, object] = {"body": name}
-        expected = elasticity.solve_body(body, 2).stress
+        expected = solve_solid(body, 2).stress
         for solver in ("hybrid", "hybrid-iterative"):
-            stress, _, counts = elasticity.solve_body(body, 2, solver)
+            _, stress, _, counts = solve_solid(body, 2, solver)
             row[f"{solver}: iterations"] = counts["iterations"]
-            row[f"{solver}: difference"] = elasticity.relative_error(expected, stress, 2)
+            row[f"{solver}: difference"] = relative_error(expected, stress, 2)
         rows.append(row)
     return rows

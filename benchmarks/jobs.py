@@ -60,5 +60,5 @@ if __name__ == "__main__":
     (target, encoded, output), sys.argv[1:] = sys.argv[1:], []
     module, function = target.split(".")
     value = getattr(import_module(module), function)(*json.loads(encoded))
-    if import_module("study").is_first_rank():
+    if import_module("common").is_first_rank():
         Path(output).write_text(json.dumps(value))

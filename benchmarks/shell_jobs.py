@@ -3,16 +3,15 @@
 from functools import partial
 
 from jobs import least_cpu_seconds
-from shell import readings
-from shell_equations import KirchhoffLove
-from shell_problems import PROBLEMS
-from shell_solvers import solve_at_once
+from shell import PROBLEMS
+
+from finat_glue.structures import KirchhoffLove, solve_shell
 
 
 def deflection(level: int, thickness: float) -> float:
     equations = KirchhoffLove(PROBLEMS["hyperboloid"](level, 2, thickness), 2)
-    solve_at_once(equations)
-    return readings(equations)["deflection"]
+    solve_shell(equations)
+    return equations.readings()["deflection"]
 
 
 def hyperboloid(level: int, thickness: float) -> list[float]:

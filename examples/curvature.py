@@ -6,10 +6,11 @@ Einstein tensor in 3D.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from domains import bounding_box, cell_size, grids, read_mesh
+from common import Parser, cell_size, fields, grids, is_first_rank, levels, output, run
 from firedrake import (
     Function,
     FunctionSpace,
@@ -17,7 +18,6 @@ from firedrake import (
     MeshGeometry,
     PointEvaluator,
     SpatialCoordinate,
-    VTKFile,
     as_vector,
     assemble,
     cofac,
@@ -27,10 +27,10 @@ from firedrake import (
     inner,
     outer,
 )
-from study import InputError, Parser, Table, is_first_rank, new_figure, run
+from matplotlib.figure import Figure
 from ufl.core.expr import Expr
 
-from finat_glue import DoubleFormSpace
+from finat_glue import ConvergenceStudy, DoubleFormSpace, read_gmsh
 from finat_glue.curvature import lift_curvature, scalar_curvature
 
 
@@ -55,12 +55,14 @@ def lift(mesh: MeshGeometry, degree: int, lifting_degree: int) -> tuple[Function
     return g, lifted, error**0.5
 
 
-def draw(g: Function, lifted: Function, path: Path) -> None:
-    """Save a picture of the scalar curvature, in 3D on the middle plane."""
+def save(g: Function, lifted: Function, folder: Path) -> None:
+    """Save the fields, and a picture of the scalar curvature, in 3D on the middle plane."""
+    fields([g, lifted])(folder)
     mesh = g.function_space().mesh()
     space = FunctionSpace(mesh, "DG", lifted.ufl_element().degree() + 1)
     scalar = Function(space).interpolate(scalar_curvature(g, lifted))
-    lower, upper = bounding_box(mesh)
+    vertices = np.vstack(mesh.comm.allgather(mesh.coordinates.dat.data_ro.real))
+    lower, upper = vertices.min(axis=0), vertices.max(axis=0)
     pixels = np.full((150, 150, len(lower)), 0.5)
     pixels[..., 0], pixels[..., 1] = np.meshgrid(*2 * [(np.arange(150) + 0.5) / 150])
     points = lower + pixels.reshape(-1, len(lower)) * (upper - lower)
@@ -68,44 +70,41 @@ def draw(g: Function, lifted: Function, path: Path) -> None:
         mesh, points, tolerance=1e-9, missing_points_behaviour="ignore"
     ).evaluate(scalar)
     if is_first_rank():
-        figure, axes = new_figure("Lifted scalar curvature")
+        figure = Figure(figsize=(6, 4.5), layout="constrained")
+        axes = figure.subplots()
         extent = (lower[0], upper[0], lower[1], upper[1])
         figure.colorbar(axes.imshow(values.reshape(150, 150), origin="lower", extent=extent))
-        axes.set(xlabel="x", ylabel="y")
-        figure.savefig(path)
+        axes.set(title="Lifted scalar curvature", xlabel="x", ylabel="y")
+        figure.savefig(folder / "curvature.png")
 
 
-def main(arguments: Sequence[str] | None = None) -> Table:
-    parser = Parser(__doc__, degree=1)
-    parser.add_dimension(2)
-    parser.add_mesh()
+def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
+    parser = Parser(__doc__, degree=1, dim=2)
+    parser.add_argument("--mesh", type=Path, help="your own Gmsh .msh file, in place of the grids")
     parser.add_argument(
         "--lifting-degree", type=int, choices=range(8), help="(default: the metric's)"
     )
     options = parser.parse_args(arguments)
-    own_mesh = read_mesh(options.mesh) if options.mesh else None
+    own_mesh = read_gmsh(options.mesh) if options.mesh else None
     if own_mesh and own_mesh.geometric_dimension > own_mesh.topological_dimension:
-        raise InputError(f"{options.mesh} is a surface; this metric needs a plane mesh or a solid")
+        parser.error(f"{options.mesh} is a surface; this metric needs a plane mesh or a solid")
     dim = own_mesh.topological_dimension if own_mesh else options.dim
     lifting_degree = options.lifting_degree
     if lifting_degree is None:
         lifting_degree = max(options.degree, 3 - dim)
     if lifting_degree < 3 - dim:
-        raise InputError("in 2D the curvature is continuous, so --lifting-degree must be 1 or more")
+        parser.error("in 2D the curvature is continuous, so --lifting-degree must be 1 or more")
 
     title = f"Metric of degree {options.degree}, lifting of degree {lifting_degree}, in {dim}D"
-    table = Table(title, options.output)
-    steps = grids(dim, options.refinements)
+    study, steps = ConvergenceStudy(title, **output(options)), grids(dim, options)
     if own_mesh:
-        meshes = (read_mesh(options.mesh, level) for level in range(1 + (options.refinements or 0)))
+        meshes = (read_gmsh(options.mesh, refinements=level) for level in levels(options, 0))
         steps = ((cell_size(mesh), mesh) for mesh in meshes)
-    for h, mesh in steps:
+    for h, mesh in study.progress(steps):
         g, lifted, error = lift(mesh, options.degree, lifting_degree)
-        table.add(h=h, unknowns=lifted.function_space().dim(), curvature_error=error)
-    if options.output:
-        VTKFile(str(options.output / "fields.pvd")).write(g, lifted)
-        draw(g, lifted, options.output / "curvature.png")
-    return table
+        unknowns = lifted.function_space().dim()
+        study.add(size=h, unknowns=unknowns, curvature=error, save=partial(save, g, lifted))
+    return study
 
 
 if __name__ == "__main__":

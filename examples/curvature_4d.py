@@ -14,10 +14,10 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from study import Parser, Table, at_least, is_first_rank, run
-from tqdm import tqdm
+from common import MAX_CELLS, Parser, at_least, levels, output, run
 
 from fiat_doubleforms import (
+    ConvergenceStudy,
     GlobalSpace,
     Triangulation,
     double_hodge_star,
@@ -29,8 +29,6 @@ from fiat_doubleforms import (
 HAS_FIREDRAKE = find_spec("firedrake") is not None
 #: The moments of the metric must be nearly exact, or the lifting loses orders.
 VARIANT = "integral(4)"
-#: The most that one rank can make.
-MAX_CELLS = 2 * 10**6
 #: The two axes of each coordinate plane, in the order of the components of a 2-form.
 FIRST, SECOND = np.array(list(combinations(range(4), 2))).T
 
@@ -141,7 +139,7 @@ def numpy_errors(
 BACKENDS = {"firedrake": firedrake_errors, "numpy": numpy_errors}
 
 
-def main(arguments: Sequence[str] | None = None) -> list[Table]:
+def main(arguments: Sequence[str] | None = None) -> list[ConvergenceStudy]:
     parser = Parser(__doc__, degree=2)
     parser.add_argument("--lifting-degree", type=int, choices=range(4), help="(default: one less)")
     parser.add_argument("--metric", choices=MANIFOLDS, help="(default: both)")
@@ -161,32 +159,22 @@ def main(arguments: Sequence[str] | None = None) -> list[Table]:
     if lifting_degree is None:
         lifting_degree = max(degree - 1, 0)
     # A refinement adds one box along each axis, since halving h would cost sixteen times more.
-    steps = range(1, 2 + (2 if options.refinements is None else options.refinements))
-    sizes = sorted(set(options.boxes or steps))
+    sizes = sorted(set(options.boxes or [1 + level for level in levels(options, 2)]))
     if 24 * sizes[-1] ** 4 > MAX_CELLS:
         parser.error(f"{sizes[-1]} boxes a side are past the limit of {MAX_CELLS:.0e} cells")
 
-    tables = []
+    studies = []
     for name in [options.metric] if options.metric else MANIFOLDS:
         title = f"{name}: metric of degree {degree}, lifting of degree {lifting_degree}"
-        tables.append(Table(title, options.output, name))
-        manifold = MANIFOLDS[name]
+        studies.append(study := ConvergenceStudy(title, name=name, **output(options)))
+        manifold, errors = MANIFOLDS[name], BACKENDS[options.backend]
         corner = np.array(manifold.corner)
-        for boxes in sizes:
+        for boxes in study.progress(sizes):
             grid = kuhn_grid(4, boxes, lower=corner, upper=corner + 1, perturbation=0.05)
-            label = f"{len(grid.cells)} cells"
-            with tqdm(desc=label, bar_format="{desc}", leave=False, disable=not is_first_rank()):
-                unknowns, squares = BACKENDS[options.backend](
-                    manifold, grid, degree, lifting_degree
-                )
-            size, riemann, ricci = np.sqrt(squares)
-            tables[-1].add(
-                h=1 / boxes,
-                unknowns=unknowns,
-                riemann_error=riemann / size,
-                ricci_error=ricci / size,
-            )
-    return tables
+            unknowns, squares = errors(manifold, grid, degree, lifting_degree)
+            norm, riemann, ricci = np.sqrt(squares)
+            study.add(size=1 / boxes, unknowns=unknowns, riemann=riemann / norm, ricci=ricci / norm)
+    return studies
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ tend to l (l + 1), each 2l + 1 times. The table shows those up to l = 3, and the
 from collections.abc import Sequence
 
 import numpy as np
+from common import Parser, levels, output, run
 from firedrake import (
     COMM_SELF,
     Function,
@@ -28,9 +29,8 @@ from firedrake import (
 )
 from scipy.sparse import csr_matrix
 from scipy.sparse.linalg import eigsh
-from study import Parser, Table, run
 
-from finat_glue import DoubleFormSpace, Metric
+from finat_glue import ConvergenceStudy, DoubleFormSpace, Metric
 
 EXACT = np.repeat([0, 2, 6, 12], [1, 3, 5, 7])
 
@@ -55,14 +55,15 @@ def eigenvalues(level: int, degree: int) -> np.ndarray:
     return np.sort(found.real)[: len(EXACT)]
 
 
-def main(arguments: Sequence[str] | None = None) -> Table:
+def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
     options = Parser(__doc__, degree=2).parse_args(arguments)
-    table = Table(f"Laplace-Beltrami in a metric of degree {options.degree}", options.output)
-    for level in range(1, 2 + (2 if options.refinements is None else options.refinements)):
+    title = f"Laplace-Beltrami in a metric of degree {options.degree}"
+    study = ConvergenceStudy(title, readings=[f"l={n}" for n in range(4)], **output(options))
+    for level in study.progress([1 + each for each in levels(options, 2)]):
         found = eigenvalues(level, options.degree)
         means = {f"l={n}": found[n**2 : (n + 1) ** 2].mean() for n in range(4)}
-        table.add(h=0.5**level, **means, eigenvalue_error=abs(found - EXACT).max())
-    return table
+        study.add(size=0.5**level, **means, eigenvalue=abs(found - EXACT).max())
+    return study
 
 
 if __name__ == "__main__":

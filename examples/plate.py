@@ -9,7 +9,7 @@ M_nn and w are continuous. w = 0 on the edges; a simply supported edge also has 
 
 from collections.abc import Sequence
 
-from domains import grids
+from common import Parser, fields, grids, output, run
 from firedrake import (
     DirichletBC,
     FacetNormal,
@@ -19,7 +19,6 @@ from firedrake import (
     PointEvaluator,
     TestFunctions,
     TrialFunctions,
-    VTKFile,
     conj,
     dot,
     dx,
@@ -27,11 +26,9 @@ from firedrake import (
     inner,
     solve,
 )
-from solvers import HYBRID
-from study import Parser, Table, run
 from ufl.core.expr import Expr
 
-from finat_glue import DoubleFormSpace, ds_cell
+from finat_glue import ConvergenceStudy, DoubleFormSpace, ds_cell, solver_options
 
 
 def deflection(mesh: MeshGeometry, degree: int, clamped: bool) -> Function:
@@ -46,21 +43,21 @@ def deflection(mesh: MeshGeometry, degree: int, clamped: bool) -> Function:
 
     a = inner(M, N) * dx + bending(conj(N), conj(w)) + bending(M, v)
     bcs = [DirichletBC(W.sub(i), 0, "on_boundary") for i in ([1] if clamped else [0, 1])]
-    solve(a == -conj(v) * dx, state, bcs=bcs, solver_parameters=HYBRID)
+    solve(a == -conj(v) * dx, state, bcs=bcs, solver_parameters=solver_options("hybrid"))
     return Function(state.subfunctions[1], name="deflection")
 
 
-def main(arguments: Sequence[str] | None = None) -> Table:
+def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
     parser = Parser(__doc__, degree=1)
     parser.add_argument("--support", choices=("clamped", "simple"), default="clamped")
     options = parser.parse_args(arguments)
-    table = Table(f"Kirchhoff plate, {options.support}, degree {options.degree}", options.output)
-    for h, mesh in grids(2, options.refinements):
+    title = f"Kirchhoff plate, {options.support}, degree {options.degree}"
+    study = ConvergenceStudy(title, readings=["centre_deflection"], **output(options))
+    for h, mesh in study.progress(grids(2, options)):
         w = deflection(mesh, options.degree, options.support == "clamped")
-        table.add(h=h, centre_deflection=PointEvaluator(mesh, [[0.5, 0.5]]).evaluate(w)[0])
-    if options.output:
-        VTKFile(str(options.output / "fields.pvd")).write(w)
-    return table
+        (centre,) = PointEvaluator(mesh, [[0.5, 0.5]]).evaluate(w)
+        study.add(size=h, centre_deflection=centre, save=fields([w]))
+    return study
 
 
 if __name__ == "__main__":

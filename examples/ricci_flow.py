@@ -12,6 +12,7 @@ The total curvature F(1) is 4π for every metric.
 from collections.abc import Sequence
 from math import inf, pi
 
+from common import Parser, at_least, output, run, time_series
 from firedrake import (
     Constant,
     Function,
@@ -22,27 +23,25 @@ from firedrake import (
     TestFunction,
     TrialFunction,
     UnitIcosahedralSphereMesh,
-    VTKFile,
     assemble,
     conj,
     dx,
     exp,
     grad,
 )
-from study import InputError, Parser, Table, at_least, run
 
-from finat_glue import DoubleFormSpace, Metric
+from finat_glue import ConvergenceStudy, DoubleFormSpace, Metric
 from finat_glue.curvature import curvature_form, lift_curvature
 
 
-def main(arguments: Sequence[str] | None = None) -> Table:
+def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
     parser = Parser(__doc__, degree=1)
     parser.add_argument("--steps", type=at_least(1), default=40, help="(default: 40)")
     parser.add_argument("--dt", type=float, default=0.05, help="time step (default: 0.05)")
     parser.add_argument("--bump", type=float, default=0.3, help="size of the bumps (default: 0.3)")
     options = parser.parse_args(arguments)
     if not (0 < options.dt < inf and abs(options.bump) <= 1):
-        raise InputError("--dt must be positive, and --bump between -1 and 1")
+        parser.error("--dt must be positive, and --bump between -1 and 1")
 
     refinements = 2 if options.refinements is None else options.refinements
     mesh = UnitIcosahedralSphereMesh(refinements, degree=2)
@@ -66,8 +65,12 @@ def main(arguments: Sequence[str] | None = None) -> Table:
     L = dt * mean * conj(v) * omega * measure - dt * F
     step = LinearVariationalSolver(LinearVariationalProblem(a, L, change))
 
-    table = Table("Normalised Ricci flow on the sphere", options.output, "flow")
-    fields = VTKFile(str(options.output / "fields.pvd")) if options.output else None
+    title, readings = (
+        "Normalised Ricci flow on the sphere",
+        ["time", "area", "total_curvature", "deviation"],
+    )
+    study = ConvergenceStudy(title, name="flow", by="time", readings=readings, **output(options))
+    series = time_series()
     for count in range(options.steps + 1):
         if count:
             step.solve()
@@ -75,15 +78,14 @@ def main(arguments: Sequence[str] | None = None) -> Table:
             g *= area / assemble(omega * measure)
         if count % 5 == 0 or count == options.steps:
             K = lift_curvature(g, V, quadrature_degree=degree)
-            table.add(
+            study.add(
                 time=count * options.dt,
                 area=assemble(omega * measure),
                 total_curvature=assemble(K * omega * measure),
                 deviation=(assemble((K - mean) ** 2 * omega * measure) / area) ** 0.5,
+                save=series([K], count * options.dt),
             )
-            if fields:
-                fields.write(K, time=count * options.dt)
-    return table
+    return study
 
 
 if __name__ == "__main__":

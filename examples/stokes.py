@@ -11,7 +11,7 @@ div u is zero at every point, so the error in u does not depend on the pressure.
 
 from collections.abc import Sequence
 
-from domains import grids
+from common import Parser, fields, grids, output, run
 from firedrake import (
     Constant,
     DirichletBC,
@@ -25,7 +25,6 @@ from firedrake import (
     TestFunctions,
     TrialFunctions,
     VectorSpaceBasis,
-    VTKFile,
     as_vector,
     conj,
     div,
@@ -39,11 +38,9 @@ from firedrake import (
     norm,
     solve,
 )
-from solvers import HYBRID
-from study import Parser, Table, run
 from ufl.core.expr import Expr
 
-from finat_glue import DoubleFormSpace, ds_cell
+from finat_glue import ConvergenceStudy, DoubleFormSpace, ds_cell, solver_options
 
 
 def flow(mesh: MeshGeometry, degree: int, pressure: float) -> tuple[Function, Expr]:
@@ -70,30 +67,29 @@ def flow(mesh: MeshGeometry, degree: int, pressure: float) -> tuple[Function, Ex
     state, bc = Function(W), DirichletBC(W.sub(1), exact, "on_boundary")
     constants = VectorSpaceBasis(constant=True, comm=mesh.comm)
     nullspace = MixedVectorSpaceBasis(W, [W.sub(0), W.sub(1), constants])
-    solve(a == L, state, bcs=bc, nullspace=nullspace, solver_parameters=HYBRID)
+    solve(a == L, state, bcs=bc, nullspace=nullspace, solver_parameters=solver_options("hybrid"))
     return state, exact
 
 
-def main(arguments: Sequence[str] | None = None) -> Table:
-    parser = Parser(__doc__, degree=0)
-    parser.add_dimension(3)
+def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
+    parser = Parser(__doc__, degree=0, dim=3)
     parser.add_argument("--pressure", type=float, default=1.0, help="its size (default: 1)")
     options = parser.parse_args(arguments)
-    table = Table(f"Stokes flow of degree {options.degree} in {options.dim}D", options.output)
-    for h, mesh in grids(options.dim, options.refinements):
+    title = f"Stokes flow of degree {options.degree} in {options.dim}D"
+    study = ConvergenceStudy(title, readings=["divergence"], **output(options))
+    for h, mesh in study.progress(grids(options.dim, options)):
         state, exact = flow(mesh, options.degree, options.pressure)
         sigma, u, p = state.subfunctions
-        table.add(
-            h=h,
-            velocity_error=errornorm(exact, u),
-            stress_error=errornorm(nabla_grad(exact), sigma),
-            divergence=norm(div(u)),
-        )
-    if options.output:
         for field, name in ((sigma, "stress"), (u, "velocity"), (p, "pressure")):
             field.rename(name)
-        VTKFile(str(options.output / "fields.pvd")).write(sigma, u, p)
-    return table
+        study.add(
+            size=h,
+            velocity=errornorm(exact, u),
+            stress=errornorm(nabla_grad(exact), sigma),
+            divergence=norm(div(u)),
+            save=fields([sigma, u, p]),
+        )
+    return study
 
 
 if __name__ == "__main__":

@@ -16,8 +16,7 @@ from collections.abc import Sequence
 from math import inf
 
 import numpy as np
-from domains import grids
-from elasticity import compliance, pairing, relative_error, spaces
+from common import Parser, fields, grids, output, relative_error, run
 from firedrake import (
     Constant,
     DirichletBC,
@@ -29,7 +28,6 @@ from firedrake import (
     SpatialCoordinate,
     TestFunctions,
     TrialFunctions,
-    VTKFile,
     conj,
     cos,
     div,
@@ -39,13 +37,15 @@ from firedrake import (
     exp,
     grad,
     inner,
+    solve,
     sym,
+    tr,
 )
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.utils import complex_mode
-from solvers import SOLVERS, solve_linear
-from study import Parser, Table, run
 from ufl.core.expr import Expr
+
+from finat_glue import ConvergenceStudy, DoubleFormSpace, ds_cell, solver_options
 
 SHEAR_MODULUS, LAME_MODULUS = 1, 2
 
@@ -63,18 +63,28 @@ def plane_waves(mesh: MeshGeometry, frequency: float, mu: complex, lam: complex)
     return Constant(along) * (wave(along, lam + 2 * mu) + wave(across, mu))
 
 
+def mixed_space(mesh: MeshGeometry, degree: int) -> WithGeometry:
+    k = mesh.topological_dimension - 1
+    stresses = DoubleFormSpace(mesh, degree, k, k, 0, rotate="both" if k == 1 else None)
+    return stresses * DoubleFormSpace(mesh, degree, 1, 0, 0, variant="integral(2)")
+
+
 def equations(
     W: WithGeometry, held: Expr, frequency: Expr, mu: Expr, lam: Expr
 ) -> tuple[Form, Form]:
     (sigma, u), (tau, v), n = TrialFunctions(W), TestFunctions(W), FacetNormal(W[0].mesh())
-    a = compliance(sigma, tau, mu, lam) + pairing(conj(tau), conj(u), n) + pairing(sigma, v, n)
+
+    def b(tau: Expr, v: Expr) -> Form:
+        return -inner(tau, grad(v)) * dx + inner(dot(n, tau * n), dot(v, n)) * ds_cell
+
+    strain = (sigma - lam / (2 * mu + len(n) * lam) * tr(sigma) * Identity(len(n))) / (2 * mu)
+    a = inner(strain, tau) * dx + b(conj(tau), conj(u)) + b(sigma, v)
     boundary = ds(degree=2 * W[0].ufl_element().degree() + 4)
     return a + frequency**2 * inner(u, v) * dx, inner(dot(held, n), dot(n, tau * n)) * boundary
 
 
-def main(arguments: Sequence[str] | None = None) -> Table:
-    parser = Parser(__doc__, degree=2, least_degree=1)
-    parser.add_dimension(2)
+def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
+    parser = Parser(__doc__, degree=2, least_degree=1, dim=2)
     parser.add_argument("--frequency", type=float, default=6, help="ω (default: 6)")
     parser.add_argument("--damping", type=float, default=0.2, help="η (default: 0.2)")
     parser.add_argument("--solver", choices=("conforming", "hybrid"), default="hybrid")
@@ -89,22 +99,22 @@ def main(arguments: Sequence[str] | None = None) -> Table:
 
     degree = options.degree
     title = f"Elastic wave, ω = {options.frequency:g}, η = {options.damping:g}, degree {degree}"
-    table = Table(title, options.output)
-    for h, mesh in grids(options.dim, options.refinements):
-        S, V = spaces(mesh, degree)
-        w, u = Function(S * V), plane_waves(mesh, *material)
+    study = ConvergenceStudy(title, **output(options))
+    for h, mesh in study.progress(grids(options.dim, options)):
+        w, u = Function(mixed_space(mesh, degree)), plane_waves(mesh, *material)
         bc = DirichletBC(w.function_space().sub(1), u, "on_boundary")
         a, L = equations(w.function_space(), u, frequency, mu, lam)
-        solve_linear(a, L, w, [bc], SOLVERS[options.solver])
-        stress = 2 * mu * sym(grad(u)) + lam * div(u) * Identity(options.dim)
-        table.add(
-            h=h,
-            stress_error=relative_error(stress, w.sub(0), degree),
-            displacement_error=relative_error(u, w.sub(1), degree),
+        solve(
+            a == L, w, bcs=bc, solver_parameters=solver_options(options.solver), options_prefix=""
         )
-    if options.output:
-        VTKFile(str(options.output / "fields.pvd")).write(Function(w.sub(1), name="displacement"))
-    return table
+        stress = 2 * mu * sym(grad(u)) + lam * div(u) * Identity(options.dim)
+        study.add(
+            size=h,
+            stress=relative_error(stress, w.sub(0), degree),
+            displacement=relative_error(u, w.sub(1), degree),
+            save=fields([Function(w.sub(1), name="displacement")]),
+        )
+    return study
 
 
 if __name__ == "__main__":

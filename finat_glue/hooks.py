@@ -67,7 +67,8 @@ DEFERRED: list[FirstUse] = []
 
 def install(patches: Iterable[Patch]) -> None:
     """Install the patches that fit, and guard the features of the others."""
-    unfit, replaced = [], {}
+    unfit = []
+    replaced: dict[int, Callable[..., Any]] = {}
     for patch in patches:
         INSTALLED.append(patch)
         original, failure = _look_up(patch.target)

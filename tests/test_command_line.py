@@ -6,7 +6,7 @@ import sys
 import curvature_4d
 import numpy as np
 import pytest
-from programs import run
+from programs import ROOT, run
 
 from fiat_doubleforms import ricci_tensor
 from fiat_doubleforms.__main__ import main
@@ -51,11 +51,10 @@ def test_the_base_package_loads_no_firedrake():
     assert not loaded & {"firedrake", "petsc4py", "mpi4py", "tsfc"}
 
 
-def test_curvature_in_four_dimensions(tmp_path, capsys):
+def test_curvature_in_four_dimensions(tmp_path):
     tables = curvature_4d.main(
         ["--backend", "numpy", "--degree", "1", "--refinements", "2", "--output", str(tmp_path)]
     )
-    assert "384 cells" in capsys.readouterr().err
     for table in tables:
         with (tmp_path / f"{table.name}.csv").open() as file:
             rows = list(csv.DictReader(file))
@@ -68,3 +67,13 @@ def test_schwarzschild_is_ricci_flat_but_not_flat():
     metric, riemann, corner = curvature_4d.MANIFOLDS["schwarzschild"]
     x = corner + np.random.default_rng(0).random((5, 4))
     assert abs(ricci_tensor(riemann(x), metric(x))).max() < 1e-14 < 0.1 < abs(riemann(x)).max()
+
+
+def test_too_many_boxes_get_one_line_at_once():
+    options = "--backend", "numpy", "--boxes", 1, 100
+    result = run(sys.executable, curvature_4d.__file__, *options, status=2, PYTHONPATH=ROOT)
+    assert result.stdout == ""
+    assert (
+        result.stderr
+        == "curvature_4d.py: error: 100 boxes a side are past the limit of 1e+07 cells\n"
+    )

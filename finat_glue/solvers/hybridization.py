@@ -1,5 +1,6 @@
 """Hybridisation of a conforming form, as a PETSc preconditioner."""
 
+from collections.abc import Sequence
 from math import inf
 from weakref import proxy
 
@@ -217,7 +218,7 @@ class HybridizationPC(PCBase):
         )
 
 
-def _require_support(test: WithGeometry, trial: WithGeometry, bcs: tuple) -> None:
+def _require_support(test: WithGeometry, trial: WithGeometry, bcs: Sequence) -> None:
     mesh = test[0].mesh()
     if test != trial or any(part.mesh() is not mesh for part in test):
         raise ValueError("HybridizationPC needs the same test and trial space, on one mesh.")

@@ -11,8 +11,6 @@ import waves
 from firedrake.utils import complex_mode
 from programs import ROOT
 from sample_meshes import box, distance, sphere
-from solvers import CONFORMING, HYBRID, HYBRID_ITERATIVE, solve_linear
-from study import InputError
 from ufl.algorithms.check_arities import ArityMismatch
 
 from fiat_doubleforms import GlobalSpace, kuhn_grid
@@ -23,10 +21,14 @@ from finat_glue import (
     SimplexMesh,
     curvature,
     from_global_space,
+    solver_options,
     to_global_space,
 )
 
+HYBRID_ITERATIVE = solver_options("hybrid-iterative")
 Z = 1 - 2j if complex_mode else 1.0
+
+HYBRID = solver_options("hybrid")
 
 
 def compile_as_complex(form):
@@ -34,9 +36,13 @@ def compile_as_complex(form):
     return tsfc.compile_form(form, parameters=parameters)
 
 
+CONFORMING = solver_options("conforming")
+
+
 def test_the_wave_compiles_in_complex_mode():
-    S, V = elasticity.spaces(box(2), 1)
-    a, L = waves.equations(S * V, fd.Function(V), *map(fd.Constant, (1, 2, 3)))
+    W = waves.mixed_space(box(2), 1)
+    V = W[1].collapse()
+    a, L = waves.equations(W, fd.Function(V), *map(fd.Constant, (1, 2, 3)))
     for form in (a, L):
         for kernel in compile_as_complex(form):
             assert kernel.arguments[0].loopy_arg.dtype.numpy_dtype.kind == "c"
@@ -49,7 +55,7 @@ def test_wave_converges():
     last = waves.main(["--damping", damping, "--frequency", "4", "--refinements", "2"]).rows[-1]
     assert last["stress_rate"] == pytest.approx(2, abs=0.15)
     assert last["displacement_rate"] == pytest.approx(3, abs=0.15)
-    with pytest.raises(InputError, match="positive" if complex_mode else "--complex"):
+    with pytest.raises(ValueError, match="positive" if complex_mode else "--complex"):
         waves.main(["--frequency", "0"] if complex_mode else [])
 
 
@@ -61,13 +67,14 @@ if complex_mode:
         ("modulus", "frequency", "parameters"), [(Z, 3, HYBRID), (1, 0, HYBRID_ITERATIVE)]
     )
     def test_hybridisation(modulus, frequency, parameters):
-        S, V = elasticity.spaces(box(2, 4), 2)
-        W, x = S * V, fd.SpatialCoordinate(S.mesh())
+        W = waves.mixed_space(box(2, 4), 2)
+        x = fd.SpatialCoordinate(W[0].mesh())
         held = fd.as_vector([Z * x[1] ** 2, 1j * x[0]])
         a, L = waves.equations(W, held, *map(fd.Constant, (frequency, modulus, 2 * modulus)))
         ours, expected = fd.Function(W), fd.Function(W)
         for w, options in ((ours, parameters), (expected, CONFORMING)):
-            solve_linear(a, L, w, [fd.DirichletBC(W.sub(1), held, "on_boundary")], options)
+            bc = fd.DirichletBC(W.sub(1), held, "on_boundary")
+            fd.solve(a == L, w, bcs=bc, solver_parameters=options)
         assert distance(ours, expected) < 1e-8 * abs(fd.norm(expected))
 
     def test_examples():

@@ -1,17 +1,18 @@
 """Several ranks give the answer of one, which each rank also computes alone."""
 
 import curvature
-import elasticity
 import firedrake as fd
 import numpy as np
 import pytest
-from bodies import Body, known_solution, uniform
-from domains import perturbed_grid
+from common import perturbed_grid, relative_error
+from elasticity import known_solution
 from sample_meshes import box, build, polynomial
-from solvers import SOLVERS
 from spaces import Space
 
+from finat_glue import ConvergenceStudy
 from finat_glue.curvature import edge_endpoints, edge_lengths, metric_from_edge_lengths
+from finat_glue.solvers.options import OPTIONS as SOLVERS
+from finat_glue.structures import Solid, solve_solid
 
 
 def assert_ranks_agree(compute):
@@ -23,13 +24,10 @@ def assert_ranks_agree(compute):
 def test_elasticity():
     def compute(comm):
         body, stress = known_solution(perturbed_grid(2, 4, comm), 1, 2)
-        errors = [elasticity.relative_error(stress, elasticity.solve_body(body, 2).stress, 2)]
+        errors = [relative_error(stress, solve_solid(body, 2).stress, 2)]
         mesh, load = box(2, 4, comm=comm), fd.Constant([1, 3])
-        bar = Body(mesh, *uniform(mesh, 2, 1), clamped=(1,), loaded=(2,), traction=load)
-        stresses = [elasticity.solve_body(bar, 2, solver).stress for solver in SOLVERS]
-        return errors + [
-            fd.assemble(elasticity.compliance(s, s, bar.mu, bar.lam)) for s in stresses
-        ]
+        bar = Solid(mesh, 2, 1, clamped=(1,), loaded=(2,), traction=load)
+        return errors + [solve_solid(bar, 2, each).readings()["compliance"] for each in SOLVERS]
 
     assert_ranks_agree(compute)
 
@@ -67,3 +65,17 @@ def test_edge_lengths_and_a_fault_on_one_rank():
         lengths[0] = 9
     with pytest.raises(ValueError, match="of rank 2"):
         metric_from_edge_lengths(mesh, lengths)
+
+
+@pytest.mark.parallel(3)
+def test_a_study_is_written_once_and_fails_on_all_ranks(tmp_path, capsys):
+    comm = fd.COMM_WORLD
+    folder = comm.bcast(tmp_path) / "out"
+    study = ConvergenceStudy("Title", folder)
+    study.add(size=1, stress=1 + comm.rank, save=lambda path: (path / str(comm.rank)).touch())
+    assert bool(capsys.readouterr().out) == (comm.rank == 0)
+    comm.barrier()
+    assert (folder / "convergence.csv").read_text().splitlines()[1:] == ["1,1,nan"]
+    assert {"0", "1", "2"} < {path.name for path in folder.iterdir()}
+    with pytest.raises(ValueError, match="cannot use"):
+        ConvergenceStudy(folder=folder / "0")

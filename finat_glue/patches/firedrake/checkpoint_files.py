@@ -212,7 +212,9 @@ def _same_marks(labels: h5py.Group, mesh: MeshGeometry) -> bool:
     for label in (CELL_SETS_LABEL, FACE_SETS_LABEL):
         stored = labels.get(label, {})
         for value in {*label_values(plex, label), *map(int, stored)}:
-            points = _indices(stored[str(value)]["indices"]) if str(value) in stored else []
+            points = (
+                _indices(stored[str(value)]["indices"]) if str(value) in stored else numbers[:0]
+            )
             here = numbers[stratum(plex, label, value)]
             same &= np.array_equal(np.intersect1d(numbers, points), np.sort(here[here >= 0]))
     return not mesh.comm.allreduce(not same)

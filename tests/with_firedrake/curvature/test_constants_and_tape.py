@@ -15,7 +15,7 @@ from firedrake.adjoint import (
 from sample_meshes import box, curved, random_function
 
 from finat_glue import DoubleFormSpace
-from finat_glue.calculus import checks
+from finat_glue.calculus import metric_checks as checks
 from finat_glue.curvature import (
     curvature_form,
     edge_lengths,

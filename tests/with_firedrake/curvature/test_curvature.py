@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import reference
 import scipy.linalg
-from domains import perturbed_grid
+from common import perturbed_grid
 from sample_meshes import at_vertices, box, curved, from_cells, random_function, unstructured
 
 from finat_glue import DoubleFormSpace

@@ -1,5 +1,10 @@
 """The examples but elasticity, run as a user would and checked against known numbers."""
 
+import csv
+import signal
+import sys
+from subprocess import PIPE, Popen
+
 import curvature
 import numpy as np
 import plate
@@ -56,3 +61,24 @@ def test_stokes_is_divergence_free_and_robust_in_the_pressure(dim, degree):
     assert max(row["divergence"] for row in study) < 1e-10
     (heavy,) = rows(stokes, f"{options} --refinements 0 --pressure 1e4")
     assert heavy["velocity_error"] == pytest.approx(study[0]["velocity_error"], rel=1e-7)
+
+
+def test_ctrl_c_keeps_the_last_finished_mesh_and_nothing_older(tmp_path):
+    (tmp_path / "fields").mkdir()
+    earlier = ["fields/fields_7.vtu", "shell.png", "flow.csv"]
+    for name in (*earlier, "notes.txt"):
+        (tmp_path / name).write_text("of an earlier run")
+    command = [sys.executable, plate.__file__, "--refinements", "9", "--output", tmp_path]
+    with Popen(command, stdout=PIPE, stderr=PIPE, text=True) as job:
+        # The title, the header and two rows. The second row's files are still being written.
+        shown = [job.stdout.readline() for _ in range(4)]
+        job.send_signal(signal.SIGINT)
+        rest, errors = job.communicate()
+    assert (job.returncode, errors) == (130, "plate.py: interrupted; the finished rows are kept\n")
+    with (tmp_path / "convergence.csv").open() as file:
+        table = list(csv.DictReader(file))
+    assert len(table) == len(shown) - 2 + len(rest.splitlines())
+    cells = 2 * round(1 / float(table[-1]["h"])) ** 2
+    (fields,) = tmp_path.glob("fields/*")
+    assert f'NumberOfCells="{cells}"'.encode() in fields.read_bytes()
+    assert [(tmp_path / name).exists() for name in (*earlier, "notes.txt")] == [0, 0, 0, 1]

@@ -6,9 +6,10 @@ import pytest
 from firedrake.adjoint import AdjFloat, Control, ReducedFunctional
 from pyadjoint import continue_annotation, pause_annotation, set_working_tape
 from sample_meshes import box
-from solvers import HYBRID
 
-from finat_glue import DoubleFormSpace
+from finat_glue import DoubleFormSpace, solver_options
+
+HYBRID = solver_options("hybrid")
 
 
 @pytest.fixture

@@ -9,12 +9,14 @@ import numpy as np
 import pyadjoint
 import pytest
 from sample_meshes import box
-from solvers import HYBRID, HYBRID_ITERATIVE
 
-from finat_glue import DoubleFormSpace, ds_cell
+from finat_glue import DoubleFormSpace, ds_cell, solver_options
 from finat_glue.solvers.mass import solve_by_cells
 
+HYBRID_ITERATIVE = solver_options("hybrid-iterative")
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+
+HYBRID = solver_options("hybrid")
 
 
 def solution(F, w, parameters, **options):
@@ -270,3 +272,12 @@ def test_on_several_ranks_failures_are_shared_and_nothing_piles_up(capfd):
     assert counts[-1] <= counts[-2] <= counts[-3]
     ones.copy()
     assert uncollected(mesh.comm, capfd) == counts[-1] + 2
+
+
+def test_solver_options_are_the_users_to_change():
+    solver_options("hybrid")["ksp_type"] = "gmres"
+    assert solver_options("hybrid")["ksp_type"] == "preonly"
+    with pytest.raises(
+        ValueError, match="'conforming', 'hybrid', 'hybrid-iterative', not for 'lu'"
+    ):
+        solver_options("lu")

@@ -2,6 +2,7 @@
 
 import tempfile
 import warnings
+from unittest import mock
 
 import firedrake as fd
 import numpy as np
@@ -29,8 +30,6 @@ def box():
 
 @needs(
     "FIAT:ufc_cell",
-    "finat.element_factory:ufc_cell",
-    "finat.element_factory:convert",
     "finat.quadrature:fiat_scheme",
     "firedrake.mesh:AbstractMeshTopology.ufl_cell",
     "firedrake.cython.dmcommon:entity_orientations",
@@ -99,6 +98,7 @@ def patch_preconditioner():
 
 
 @needs(
+    "firedrake.mesh:MeshGeometry.__init__",
     "firedrake.mesh:FiredrakeDMSwarm.setType",
     "firedrake.mesh:MeshGeometry.locate_cells_ref_coords_and_dists",
 )
@@ -130,6 +130,23 @@ def checkpoint():
             assert list(file.get_timestepping_history(mesh, "f")["index"]) == [2]
 
 
+@needs("firedrake.mesh:MeshGeometry._ufl_signature_data_")
+def signature_without_a_field():
+    from finat_glue.elements.fingerprint import source_fingerprint
+
+    mesh = box()
+    assert source_fingerprint() in mesh._ufl_signature_data_({mesh: 0})
+
+
+@needs("pyop2.global_kernel:_generate_code_from_global_kernel")
+def stack():
+    """Nothing overflows here: the limit is lowered only in what is reported."""
+    V = fd.VectorFunctionSpace(box(), "DG", 1, dim=60)
+    with mock.patch("resource.getrlimit", return_value=(2**20, 2**20)):
+        form = fd.inner(fd.TrialFunction(V), fd.TestFunction(V)) * fd.dx
+        assert_explained("MB of stack", lambda: fd.assemble(form))
+
+
 @needs("firedrake.mesh:MeshGeometry.rtree")
 def old_point_evaluation():
     with warnings.catch_warnings(action="ignore"):
@@ -138,16 +155,21 @@ def old_point_evaluation():
 
 @needs("firedrake.supermeshing:intersection_finder")
 def supermesh():
+    fields = [fd.Function(fd.FunctionSpace(box(), "DG", 0)) for _ in range(2)]
+    fd.projection.SupermeshProjector(*fields)
     # With a second mesh, the fault would be the end of this process.
-    assert_explained("no projection", lambda: supermeshing.intersection_finder(box(), None))
+    mesh = fields[0].function_space().mesh()
+    assert_explained("no projection", lambda: supermeshing.intersection_finder(mesh, None))
 
 
 @needs("firedrake.cython.dmcommon:closure_ordering")
 def closures():
     """Only the topology is made: with wrong closures, a space could end the process."""
+    from finat_glue.four_dimensions.first_use import install_pentatopes
     from finat_glue.four_dimensions.plex import PentatopePlex
     from finat_glue.four_dimensions.slabs import Slabs
     from finat_glue.four_dimensions.topology import mesh_topology
 
+    install_pentatopes()
     plex = PentatopePlex.of_cells(Slabs(fd.COMM_WORLD, 1), np.arange(5)[None])
     assert sorted(mesh_topology(plex, "cell").cell_closure[0]) == list(range(31))

@@ -9,16 +9,16 @@ import firedrake as fd
 import numpy as np
 import pytest
 import reference
-from bodies import Body, known_solution, lame, uniform
-from domains import perturbed_grid
-from elasticity import compliance, solve_body
+from common import perturbed_grid, relative_error
+from elasticity import known_solution
 from gmsh_files import BAR_3D, STORED, quarter_ring, saved
 from programs import ROOT, run
 from sample_meshes import box, distance, unstructured
-from solvers import SOLVERS
-from study import InputError
 
 from finat_glue import read_gmsh
+from finat_glue.solvers.options import OPTIONS as SOLVERS
+from finat_glue.structures import Solid, lame_constants, solids, solve_solid
+from finat_glue.structures.fields import at_nodes
 
 BRACKET = ROOT / "examples" / "meshes" / "bracket.msh"
 LAYERS = f"--mesh {STORED}/cells_in_two_groups_22.msh --clamped 1 --loaded 2"
@@ -33,7 +33,7 @@ def last_row(path, options):
 
 
 def work(body, stress):
-    return fd.assemble(compliance(stress, stress, body.mu, body.lam))
+    return fd.assemble(solids._compliance(stress, stress, *solids._moduli(body)))
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -41,9 +41,9 @@ def work(body, stress):
 def test_tdnns_gives_ngsolves_values(dim, degree):
     data, mesh = reference.load(f"tdnns_{dim}d"), unstructured(dim)
     force = fd.as_vector(reference.evaluate(data["load"], list(fd.SpatialCoordinate(mesh))))
-    stress, u, _ = solve_body(Body(mesh, *uniform(mesh, 1, 2), force=force), degree)
+    _, stress, u, _ = solve_solid(Solid(mesh, 1, 2, force=force), degree)
     row = data["results"][degree - 1]
-    sizes = tuple(V.dim() for V in elasticity.spaces(mesh, degree))
+    sizes = tuple(V.dim() for V in solids._spaces(mesh, degree))
     assert sizes == (row["dim_stress"], row["dim_displacement"])
     values = [
         fd.assemble(fd.inner(*pair) * fd.dx) for pair in ((force, u), (stress, stress), (u, u))
@@ -82,11 +82,11 @@ def test_no_locking(dim, degree):
 
 
 def assert_solvers_agree(body, solvers=("hybrid", "hybrid-iterative"), tolerance=1e-8):
-    conforming = solve_body(body, 2)
+    conforming = solve_solid(body, 2)
     for solver in solvers:
-        for ours, expected in zip(solve_body(body, 2, solver)[:2], conforming, strict=False):
+        for ours, expected in zip(solve_solid(body, 2, solver)[1:3], conforming[1:3], strict=True):
             assert distance(ours, expected) < tolerance * distance(expected, 0 * expected)
-    return conforming[:2]
+    return conforming[1:3]
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -97,23 +97,42 @@ def test_hybridised_solvers_give_the_conforming_answer(dim):
 @pytest.mark.parametrize("lam", [5e5, 1e12])
 def test_hybridised_solver_keeps_its_digits_for_rubber(lam):
     mesh = perturbed_grid(2, 16) if lam < 1e6 else box(2, 8)
-    bent = Body(
-        mesh, *uniform(mesh, 1, lam), clamped=(1,), loaded=(2,), traction=fd.Constant([0, 1])
-    )
+    bent = Solid(mesh, 1, lam, clamped=(1,), loaded=(2,), traction=fd.Constant([0, 1]))
     assert_solvers_agree(known_solution(mesh, 1, lam)[0] if lam < 1e6 else bent)
+
+
+@pytest.mark.parametrize("solver", ["conforming", "hybrid-iterative"])
+def test_the_examples_own_equations_are_those_of_the_package(solver):
+    solid, _ = known_solution(perturbed_grid(2, 3), 3, 5)
+    ours, expected = (method(solid, 2, solver) for method in (elasticity.tdnns, solve_solid))
+    assert ours.counts == expected.counts
+    assert distance(ours.stress, expected.stress) < 1e-9
+
+
+def test_a_solid_from_a_script_is_checked_too():
+    mesh, load = box(2, 2), fd.Constant([1, 0])
+    for options, message in [
+        ({"clamped": (), "sliding": (1,)}, "can move rigidly"),
+        ({"clamped": (1,), "loaded": (9,), "traction": load}, "have no facets"),
+        ({"loaded": (2,), "traction": load}, "as a tuple of numbers"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            solve_solid(Solid(mesh, 1, 1, **options), 2)
 
 
 def test_the_pressure_changes_no_solution(monkeypatch):
     body = known_solution(perturbed_grid(2, 4), 1, 50)[0]
-    with_pressure = solve_body(body, 2)
-    monkeypatch.setattr(elasticity, "NEARLY_INCOMPRESSIBLE", 100)
-    assert distance(solve_body(body, 2).stress, with_pressure.stress) < 1e-10
+    with_pressure = solve_solid(body, 2)
+    monkeypatch.setattr(solids, "NEARLY_INCOMPRESSIBLE", 100)
+    assert distance(solve_solid(body, 2).stress, with_pressure.stress) < 1e-10
 
 
 def test_iterations_grow_slowly_with_the_size_and_the_poisson_ratio():
     coarse, fine, rubber = (
-        solve_body(
-            known_solution(perturbed_grid(3, n), *lame(1, ratio))[0], 2, "hybrid-iterative"
+        solve_solid(
+            known_solution(perturbed_grid(3, n), *lame_constants(1, ratio))[0],
+            2,
+            "hybrid-iterative",
         ).counts["iterations"]
         for n, ratio in ((3, 0.3), (6, 0.3), (3, 0.49995))
     )
@@ -125,7 +144,7 @@ def cantilever(thickness, unit=1):
     """Return a plate, and the compliance that beam theory gives it."""
     mesh = fd.BoxMesh(4, 2, 1, unit, 0.5 * unit, thickness * unit)
     load = fd.Constant([0, 0, 1])
-    body = Body(mesh, *uniform(mesh, 0.5, 0), clamped=(1,), loaded=(2,), traction=load)
+    body = Solid(mesh, 0.5, 0, clamped=(1,), loaded=(2,), traction=load)
     return body, 2 * unit**3 / thickness
 
 
@@ -142,13 +161,13 @@ def test_thin_plates(thickness, expected, unit):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_plate_too_thin_for_floating_point_is_refused(solver):
-    with pytest.raises(InputError, match=r"wider than thick|extremely thin"):
-        solve_body(cantilever(1e-7)[0], 2, solver)
+    with pytest.raises(ValueError, match=r"wider than thick|extremely thin"):
+        solve_solid(cantilever(1e-7)[0], 2, solver)
 
 
 def test_the_iterative_solver_advises_against_itself_on_very_thin_cells(caplog):
     for thickness, advice in ((0.005, False), (0.002, True)):
-        solve_body(cantilever(thickness)[0], 2, "hybrid-iterative")
+        solve_solid(cantilever(thickness)[0], 2, "hybrid-iterative")
         assert ("Use the direct hybrid solver" in caplog.text) == advice
 
 
@@ -156,9 +175,7 @@ def test_traction_and_free_boundaries():
     """A bar with Poisson ratio 0 under tension and shear-free ends has a known uniform stress."""
     mesh = box(2, 3)
     x = fd.SpatialCoordinate(mesh)
-    pulled = Body(
-        mesh, *uniform(mesh, 2, 0), clamped=(1,), loaded=(2,), traction=fd.Constant([3, 0])
-    )
+    pulled = Solid(mesh, 2, 0, clamped=(1,), loaded=(2,), traction=fd.Constant([3, 0]))
     stress, u = assert_solvers_agree(pulled)
     assert distance(stress, fd.as_matrix([[3, 0], [0, 0]])) < 1e-11
     assert distance(u, fd.as_vector([3 * x[0] / 4, 0])) < 1e-11
@@ -200,7 +217,7 @@ def test_supports_loads_and_materials_inside_the_body(tmp_path):
     for solver in SOLVERS:
         row = last_row(STORED / "clamped_inside.msh", f"{BENT} --solver {solver}")
         assert row["compliance"] == pytest.approx(0.5956, abs=5e-5)
-    with pytest.raises(InputError, match="is not held"):
+    with pytest.raises(ValueError, match="is not held"):
         last_row(STORED / "not_fused.msh", BENT)
 
     bar = saved(tmp_path, BAR_3D)
@@ -233,16 +250,18 @@ def test_planes_of_symmetry_and_a_body_force(tmp_path):
 def test_confined_layers_of_which_one_is_rubber():
     """Between sliding walls each layer has the modulus 2μ + λ."""
     mesh = box(2, 4)
-    mu, lam = uniform(mesh, 0, 0)
+    mu, lam = (fd.Function(fd.FunctionSpace(mesh, "DG", 0)) for _ in range(2))
     left = fd.SpatialCoordinate(mesh)[0] < 0.5
     for field, values in zip(
-        (mu, lam), zip(lame(1, 0.2), lame(7, 0.4999), strict=True), strict=True
+        (mu, lam), zip(lame_constants(1, 0.2), lame_constants(7, 0.4999), strict=True), strict=True
     ):
         field.interpolate(fd.conditional(left, *values))
-    body = Body(
+    body = Solid(
         mesh, mu, lam, clamped=(), sliding=(1, 3, 4), loaded=(2,), traction=fd.Constant([1, 0])
     )
-    expected = sum(0.5 / (2 * m + n) for m, n in (lame(1, 0.2), lame(7, 0.4999)))
+    expected = sum(
+        0.5 / (2 * m + n) for m, n in (lame_constants(1, 0.2), lame_constants(7, 0.4999))
+    )
     assert work(body, assert_solvers_agree(body)[0]) == pytest.approx(expected, rel=1e-9)
 
 
@@ -252,7 +271,7 @@ def test_a_ring_that_slides_on_its_rim_can_turn(order, tmp_path):
     BooleanDifference(3) = {{Surface{{1}}; Delete;}}{{Surface{{2}}; Delete;}};
     Physical Curve(1) = Curve In BoundingBox{{-1.1, -1.1, -1, 1.1, 1.1, 1}};
     Physical Surface(1) = {{3}}; Mesh.ElementOrder = {order};"""
-    with pytest.raises(InputError, match="can move rigidly"):
+    with pytest.raises(ValueError, match="can move rigidly"):
         last_row(saved(tmp_path, ring), "--sliding 1 --body-force 1 0")
 
 
@@ -260,7 +279,7 @@ def test_a_solid_with_no_volume_group(tmp_path):
     for groups in ("{1, 2}", "{5}"):
         geometry = 'SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 1, 1, 1};'
         geometry += f"Physical Surface(1) = {groups};"
-        with pytest.raises(InputError, match="needs a Physical Volume"):
+        with pytest.raises(ValueError, match="needs a Physical Volume"):
             last_row(saved(tmp_path, geometry), "--clamped 1 --loaded 2")
 
 
@@ -269,10 +288,10 @@ def solved(path, options, monkeypatch):
     stresses = []
 
     def recording(*arguments):
-        stresses.append(solve_body(*arguments))
+        stresses.append(solve_solid(*arguments))
         return stresses[-1]
 
-    monkeypatch.setattr(elasticity, "solve_body", recording)
+    monkeypatch.setattr(elasticity, "solve_solid", recording)
     row = last_row(path, options)
     return row, stresses[-1].stress, stresses[-1].displacement.function_space().mesh()
 
@@ -284,7 +303,7 @@ def test_lames_ring(tmp_path, monkeypatch):
     x = fd.SpatialCoordinate(mesh)
     r2 = fd.dot(x, x)
     exact = (1 + 4 / r2) * fd.Identity(2) - 8 * fd.outer(x, x) / r2**2
-    assert elasticity.relative_error(exact, stress, 2) < 2e-3
+    assert relative_error(exact, stress, 2) < 2e-3
     # At the bore σ_r = -3, σ_θ = 5 and σ_z = 0.6.
     bore = (5 - 0.3 * (-3 + 0.6)) / 5
     assert row["compliance"] == pytest.approx(3 * bore * np.pi / 2, rel=1e-5)
@@ -302,18 +321,18 @@ def test_kirschs_hole(tmp_path):
     polar = [[1 - s + (1 - 4 * s + 3 * s**2) * c, shear], [shear, 1 + s - (1 + 3 * s**2) * c]]
     turn = fd.as_matrix([[radial[0], -radial[1]], [radial[1], radial[0]]])
     exact = turn * fd.as_matrix(polar) * turn.T / 2
-    constants, traction = uniform(mesh, *lame(1, 0.3, True)), exact * fd.FacetNormal(mesh)
-    body = Body(mesh, *constants, None, (), None, (1,), (2,), (), traction, plane_stress=True)
-    stress = solve_body(body, 2).stress
-    assert elasticity.relative_error(exact, stress, 2) < 3e-3
-    assert elasticity.largest(elasticity.von_mises(body, stress), 2) == pytest.approx(3, rel=1e-2)
+    constants, traction = lame_constants(1, 0.3, True), exact * fd.FacetNormal(mesh)
+    body = Solid(mesh, *constants, None, (), None, (1,), (2,), traction, plane_stress=True)
+    found = solve_solid(body, 2)
+    assert relative_error(exact, found.stress, 2) < 3e-3
+    assert found.readings()["max_von_mises"] == pytest.approx(3, rel=1e-2)
 
 
 def test_nafems_le1(tmp_path, monkeypatch):
     path = saved(tmp_path, quarter_ring((2, 1), (3.25, 2.75), (0.01, 0.2, 0.2)))
     options = "--sliding planes --loaded outer --pressure -10 --plane-stress --young 210e3"
     row, stress, mesh = solved(path, options, monkeypatch)
-    (at_d,) = fd.PointEvaluator(mesh, [[2, 0]]).evaluate(elasticity.at_nodes(stress, 2))
+    (at_d,) = fd.PointEvaluator(mesh, [[2, 0]]).evaluate(at_nodes(stress, 2))
     assert [at_d[1, 1], row["max_von_mises"]] == pytest.approx([92.7, 92.7], rel=3e-3)
 
 
@@ -374,7 +393,7 @@ def test_bracket_with_output(tmp_path):
     ids=lambda text: text.replace(str(ROOT), ""),
 )
 def test_bad_input_is_named(options, message):
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(ValueError, match=message):
         rows(elasticity, options)
 
 

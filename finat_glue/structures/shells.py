@@ -1,15 +1,14 @@
-"""The equations of Kirchhoff-Love and Koiter shells, with Hellan-Herrmann-Johnson moments.
+"""Kirchhoff-Love and Koiter shells, with Hellan-Herrmann-Johnson moments.
 
-After Neunteufel and Schöberl, arXiv:1907.06232 and 2304.13806. With the displacement u, the strain
-ε, its Regge interpolant Iε, and the moment D m, where D = E t³ / 12, they make stationary
-
-    ∫ 6/t² C Iε : Iε - ½ C⁻¹m : m + Σ_cells [ ∫ m : κ - ∫_boundary m_μμ θ ] - work of the loads / D.
-
-C is the plane stress law for E = 1, κ the change of curvature, μ a cell's outward conormal, and θ
-the angle by which the cell has turned about its edge.
+After Neunteufel and Schöberl, arXiv:1907.06232 and 2304.13806. examples/shell.py states the
+energy, whose symbols are used here.
 """
 
-from bodies import FreeBoundary
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from math import inf
+
+import numpy as np
 from firedrake import (
     CellNormal,
     Constant,
@@ -19,6 +18,7 @@ from firedrake import (
     Function,
     Identity,
     Jacobian,
+    SpatialCoordinate,
     TestFunction,
     TestFunctions,
     TrialFunctions,
@@ -26,12 +26,9 @@ from firedrake import (
     as_vector,
     assemble,
     atan2,
-    avg,
     cross,
     derivative,
     dot,
-    dS,
-    ds,
     dx,
     grad,
     inner,
@@ -41,14 +38,61 @@ from firedrake import (
     sym,
     tr,
 )
-from shell_problems import Shell
 from ufl.core.expr import Expr
 
-from finat_glue import DoubleFormSpace, cell_interpolant, ds_cell
+from finat_glue.calculus.interpolant import cell_interpolant
+from finat_glue.elements.spaces import DoubleFormSpace
+from finat_glue.integration.cell_boundary import ds_cell
+from finat_glue.structures.facets import (
+    FreeBoundary,
+    Groups,
+    anywhere,
+    in_groups,
+    is_inside,
+    on_facets,
+)
+from finat_glue.structures.fields import at_nodes
+from finat_glue.structures.supports import Support
+from finat_glue.structures.surfaces import Surface
+
+Point = tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class Shell:
+    """Edges with no support are free. Forces keep their direction as the shell moves."""
+
+    surface: Surface
+    thickness: float
+    young: float
+    poisson: float
+    supports: Sequence[Support]
+    area_force: Expr | None = None
+    #: Force per length, on the groups of edges that are `loaded`.
+    line_force: Expr | None = None
+    loaded: Groups = ()
+    #: It pushes against the outward normal, and follows the surface.
+    pressure: float = 0
+    #: For each reading, a vertex and the direction in which to measure its motion.
+    gauges: Mapping[str, tuple[Point, Point]] = field(default_factory=dict)
+
+
+def has_free_edges(surface: Surface, supports: Sequence[Support]) -> bool:
+    """Return whether some of the boundary has none of these supports."""
+    supported = in_groups(surface.mesh, [each.group for each in supports])
+    return anywhere(surface.mesh, ~supported & ~is_inside(surface.mesh))
 
 
 class KirchhoffLove:
-    """Small displacements: ε, κ and θ are linear in u."""
+    """Small displacements: ε, κ and θ are linear in u.
+
+    The displacement has this `degree`. Without `interpolate`, a thin shell locks.
+
+    Attributes
+    ----------
+    state, space, bcs
+        The moment over D and the displacement, their mixed space, and its essential conditions.
+    """
 
     def __init__(self, shell: Shell, degree: int, interpolate: bool = True) -> None:
         self.shell, mesh = shell, shell.surface.mesh
@@ -72,6 +116,7 @@ class KirchhoffLove:
         self._D = Constant(shell.young * shell.thickness**3 / 12)
 
     def stiffness(self) -> Form:
+        """Return the bilinear form of the linear model."""
         (m, u), (n, v) = TrialFunctions(self.space), TestFunctions(self.space)
         membrane = self._slenderness * inner(self._law(self._strain(u)), self._strain(v))
         bending = inner(self._hessian(u), n) + inner(m, self._hessian(v))
@@ -80,12 +125,30 @@ class KirchhoffLove:
         return cells * self._dx - edges * self._ds_cell
 
     def loads(self) -> Form:
+        """Return the right-hand side of the linear model."""
         return sum(self._forces(), self._pressure(self._N))
 
-    def fields(self) -> dict[str, Expr]:
+    def fields(self) -> list[Function]:
+        """Return the displacement, the membrane force and the moment, for a `VTKFile`."""
         m, u = self.state.subfunctions
         force = self._D * self._slenderness * self._law(self._strain(u))
-        return {"displacement": u, "membrane_force": force, "moment": self._D * m}
+        values = {"displacement": u, "membrane_force": force, "moment": self._D * m}
+        return [at_nodes(value, u.ufl_element().degree(), name) for name, value in values.items()]
+
+    def readings(self) -> dict[str, float]:
+        """Return what the gauges show, or without any, the largest displacement of a node."""
+        u, mesh = self.state.subfunctions[1], self.shell.surface.mesh
+        if not self.shell.gauges:
+            largest = np.linalg.norm(u.dat.data_ro, axis=1).max(initial=0)
+            return {"deflection": max(mesh.comm.allgather(largest))}
+        nodes = Function(u.function_space()).interpolate(SpatialCoordinate(mesh)).dat.data_ro
+        result = {}
+        for name, (vertex, direction) in self.shell.gauges.items():
+            pairs = zip(
+                np.linalg.norm(nodes - vertex, axis=1), u.dat.data_ro @ direction, strict=True
+            )
+            _, result[name] = min(mesh.comm.allgather(min(pairs, default=(inf, 0))))
+        return result
 
     def _strain(self, u: Expr) -> Expr:
         return self._relaxed(sym(grad(u)))
@@ -118,11 +181,8 @@ class KirchhoffLove:
         if shell.area_force is not None:
             forms.append(inner(shell.area_force / self._D, v) * self._dx)
         if shell.line_force is not None:
-            work, metadata = inner(shell.line_force / self._D, v), self._dx.metadata()
-            for inside, term, measure in ((False, work, ds), (True, avg(work), dS)):
-                groups = [g for g in shell.loaded if shell.surface.has_edges(g, inside=inside)]
-                if groups:
-                    forms.append(term * measure(tuple(groups), metadata=metadata))
+            work, mesh = inner(shell.line_force / self._D, v), shell.surface.mesh
+            forms += on_facets(work, mesh, shell.loaded, metadata=self._dx.metadata())
         return forms
 
     def _pressure(self, area: Expr) -> Form:
@@ -136,7 +196,7 @@ class KirchhoffLove:
         stiff = tuple(each.group for each in self.shell.supports if each.holds_rotation)
         if stiff:
             return [FreeBoundary(self.space.sub(0), stiff)]
-        is_closed = not self.shell.surface.has_free_edges(supports=())
+        is_closed = not has_free_edges(self.shell.surface, supports=())
         return [] if is_closed else [DirichletBC(self.space.sub(0), 0, "on_boundary")]
 
 

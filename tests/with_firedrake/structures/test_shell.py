@@ -11,16 +11,14 @@ import firedrake as fd
 import numpy as np
 import pytest
 import shell
-import shell_solvers
-from elasticity import at_nodes
 from gmsh_files import BAR_3D, saved
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 from scipy.spatial.transform import Rotation
-from shell_equations import KirchhoffLove, Koiter
-from shell_problems import PROBLEMS
-from study import InputError
-from surfaces import Surface
+from shell import PROBLEMS
+
+from finat_glue.structures import KirchhoffLove, Koiter, Surface, shell_solvers, solve_shell
+from finat_glue.structures.fields import at_nodes
 
 #: In millimetres: a quarter circle of radius 100 and, after a kink, 100 more. The two patches face
 #: opposite ways.
@@ -165,7 +163,7 @@ def test_a_step_that_fails_is_halved(limit, value, reason, capsys, monkeypatch):
 def test_a_column_stops_at_eulers_load_and_keeps_its_results(tmp_path):
     options = f"--mesh {saved(tmp_path, STRIP, 2)} --thickness 0.01 --young 1.2e9 --poisson 0"
     options += f" --clamped left --loaded right --line-force -4 0 0 --output {tmp_path}/out"
-    with pytest.raises(InputError, match=r"stopped at 0\.61.* unstable"):
+    with pytest.raises(ValueError, match=r"stopped at 0\.61.* unstable"):
         rows(f"{options} --model koiter --steps 1")
     with (tmp_path / "out" / "load_steps.csv").open() as file:
         loads = [float(row["load"]) for row in csv.DictReader(file)]
@@ -177,7 +175,7 @@ def test_a_column_stops_at_eulers_load_and_keeps_its_results(tmp_path):
 def test_a_pipe_buckles_under_a_pressure_that_follows_it(tmp_path, capsys):
     """Lévy's load is 3 D / R³. A pressure that kept its direction would need 4 D / R³."""
     options = f"--mesh {saved(tmp_path, PIPE, 2)} --thickness 0.01 --young 1.2e7 --poisson 0"
-    with pytest.raises(InputError, match="stopped at") as stop:
+    with pytest.raises(ValueError, match="stopped at") as stop:
         rows(f"{options} {MIRRORS} --pressure 6 --model koiter --steps 1")
     assert float(str(stop.value).split()[2]) == pytest.approx(0.5, rel=5e-3)
     assert "the force (-0.9, -0.9, 0)" in capsys.readouterr().out
@@ -203,11 +201,9 @@ def test_a_flat_beam_is_pressed_from_above(tmp_path, capsys):
 def test_the_saved_fields_balance_the_load():
     problem = replace(PROBLEMS["cantilever"](0, 2), line_force=fd.Constant([3, 0, 4]))
     equations = KirchhoffLove(problem, 2)
-    shell_solvers.solve_at_once(equations)
-    fields = equations.fields() | {"x": fd.SpatialCoordinate(problem.surface.mesh)}
-    force, moment, x = (
-        at_nodes(fields[key], 2).dat.data for key in ("membrane_force", "moment", "x")
-    )
+    solve_shell(equations)
+    _, force, moment = (each.dat.data for each in equations.fields())
+    x = at_nodes(fd.SpatialCoordinate(problem.surface.mesh), 2).dat.data
     assert force[:, 0, 0] == pytest.approx(3)
     assert moment[:, 0, 0] == pytest.approx(4 * (10 - x[:, 0]), abs=1e-7)
 
@@ -239,7 +235,7 @@ REFUSED = [
 
 @pytest.mark.parametrize(("script", "options", "message"), REFUSED, ids=[r[2] for r in REFUSED])
 def test_bad_surfaces_and_supports(script, options, message, tmp_path):
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(ValueError, match=message):
         rows(f"--mesh {saved(tmp_path, script)} {options}")
 
 
@@ -255,5 +251,5 @@ def test_bad_surfaces_and_supports(script, options, message, tmp_path):
     ],
 )
 def test_bad_options(options, message):
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(ValueError, match=message):
         rows(options)

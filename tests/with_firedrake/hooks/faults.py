@@ -18,6 +18,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import pyplot
+from firedrake.mg import kernels
 from firedrake.preconditioners import hiptmair
 from matplotlib.figure import Figure
 from reference import DATA
@@ -60,16 +61,10 @@ def gradient_at_degree_zero():
 
 
 @needs("ufl.algorithms.compute_form_data:remove_component_tensors")
-def second_derivative_in_a_form():
+def second_derivative():
     mesh = bent(fd.UnitSquareMesh(1, 1))
     slope = field(mesh, degree=1)[0, 0].dx(1)
     assert_is_the_derivative(slope.dx(1), slope, mesh)
-
-
-@needs("tsfc.ufl_utils:remove_component_tensors")
-def interpolated_second_derivative():
-    mesh = bent(fd.UnitSquareMesh(1, 1))
-    slope = field(mesh, degree=1)[0, 0].dx(1)
     second = fd.Function(fd.FunctionSpace(mesh, "Quadrature", 24)).interpolate(slope.dx(1))
     assert_is_the_derivative(second, slope, mesh)
 
@@ -98,15 +93,10 @@ def with_an_index_used_twice(mesh):
 
 
 @needs("ufl.algorithms.compute_form_data:cancel_jacobian_products")
-def index_notation_in_a_form():
-    indexed, plain = with_an_index_used_twice(bent(fd.UnitSquareMesh(1, 1)))
-    assert fd.assemble((indexed - plain) ** 2 * fd.dx(degree=2)) < 1e-24
-
-
-@needs("tsfc.ufl_utils:cancel_jacobian_products")
-def interpolated_index_notation():
+def index_notation():
     mesh = bent(fd.UnitSquareMesh(1, 1))
     indexed, plain = with_an_index_used_twice(mesh)
+    assert fd.assemble((indexed - plain) ** 2 * fd.dx(degree=2)) < 1e-24
     difference = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(indexed - plain)
     assert abs(difference.dat.data).max() < 1e-12
 
@@ -118,14 +108,10 @@ def moments_on_a_surface_without_orientation():
     assert fd.norm(f) ** 2 == pytest.approx(2 * fd.assemble(1 * fd.dx(mesh)))
 
 
-@needs("tsfc.driver:apply_mapping")
+@needs("tsfc.ufl_utils:apply_mapping")
 def interpolation():
     f = field(fd.UnitSquareMesh(2, 2), "DoubleForm(2,2,0)").interpolate(fd.Constant(3))
     assert fd.assemble(f * fd.dx) == pytest.approx(3)
-
-
-@needs("tsfc.ufl_utils:apply_mapping")
-def interpolation_into_a_symmetric_tensor():
     V = fd.TensorFunctionSpace(fd.UnitSquareMesh(2, 2), "DoubleForm(2,2,0)", 0, symmetry=True)
     f = fd.Function(V).interpolate(fd.Identity(2))
     assert fd.assemble(fd.tr(f) * fd.dx) == pytest.approx(2)
@@ -342,7 +328,7 @@ def overlapping_groups():
     return read_gmsh(DATA / "meshes" / "facet_in_two_groups.msh")
 
 
-@needs("ufl.measure:Measure.__rmul__")
+@needs("ufl.measure:Measure.__rmul__", "firedrake.mesh:MeshTopology.__init__")
 def facet_in_two_groups():
     assert fd.assemble(1 * fd.ds((2, 8), domain=overlapping_groups())) == pytest.approx(1)
 
@@ -356,6 +342,45 @@ def slate_on_a_facet_in_two_groups():
         assert "a group that overlaps another" in str(error)
     else:
         assert fd.assemble(tensor).dat.data.sum() == pytest.approx(1)
+
+
+@needs("firedrake.mesh:Mesh")
+def curved_submesh():
+    assert fd.Submesh(bent(fd.UnitSquareMesh(1, 1))).ufl_coordinate_element().degree() == 2
+
+
+@needs("firedrake.adapt:refine_marked_elements")
+def curved_adaptation():
+    mesh = bent(fd.UnitSquareMesh(1, 1))
+    fine = mesh.refine_marked_elements(fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1))
+    assert fine.ufl_coordinate_element().degree() == 2
+
+
+@needs("firedrake.mg.mesh:HierarchyBase.__init__")
+def hierarchy_of_a_moved_mesh():
+    mesh = overlapping_groups()
+    mesh.coordinates.dat.data[:] *= 3
+    assert fd.MeshHierarchy(mesh, 1)[1].coordinates.dat.data.max() == pytest.approx(6)
+
+
+def oriented_spaces():
+    meshes = fd.MeshHierarchy(fd.UnitIcosahedralSphereMesh(0), 1)
+    for mesh in meshes:
+        mesh.init_cell_orientations(fd.SpatialCoordinate(mesh))
+    return [fd.FunctionSpace(mesh, "DoubleForm(2,0,0)", 0) for mesh in meshes]
+
+
+for name, arguments in {
+    "prolong": lambda coarse, fine: (fd.Function(coarse), fine),
+    "prolong_matrix": lambda coarse, fine: (coarse, fine),
+    "restrict": lambda coarse, fine: (fine.dual(), coarse.dual()),
+}.items():
+
+    @needs(f"firedrake.mg.kernels:{name}_kernel")
+    def integer_orientations(name=name, arguments=arguments):
+        """With scalars, GCC 14 and later do not compile this. gcc_15.py runs it."""
+        kernel = getattr(kernels, f"{name}_kernel")(*arguments(*oriented_spaces()))
+        assert "int32_t *co" in kernel.code
 
 
 def locate(target):
@@ -377,14 +402,6 @@ def change_parameters(target):
     setattr(owner, name, kind(changed))
 
 
-def remove_guard(entry):
-    owner, name, guarded = locate(entry)
-    if isinstance(guarded, staticmethod):
-        setattr(owner, name, staticmethod(guarded.__func__.__wrapped__))
-    else:
-        setattr(owner, name, guarded.__wrapped__)
-
-
 def outcome(check):
     try:
         check()
@@ -396,12 +413,11 @@ def outcome(check):
 
 def report(target):
     change_parameters(target)
-    from finat_glue.patches import PATCHES
+    from finat_glue import hooks
 
     yield f"assembly: {outcome(assembly)}"
     yield outcome(CHECKS.get(target, assembly))
-    for entry in next(patch for patch in PATCHES if patch.target == target).feature.entries:
-        remove_guard(entry)
+    hooks._any_concerned = lambda *_: False
     yield outcome(CHECKS.get(target, assembly))
 
 

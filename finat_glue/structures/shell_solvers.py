@@ -13,10 +13,15 @@ from firedrake import (
     PETSc,
     assemble,
 )
+from firedrake.utils import complex_mode
 from petsctools import OptionsManager
-from shell_equations import KirchhoffLove, Koiter
-from solvers import CONFORMING
-from study import InputError, say
+
+from fiat_doubleforms.algebra.arguments import natural
+from finat_glue.parallel import say
+from finat_glue.solvers.options import solver_options
+from finat_glue.structures.shells import KirchhoffLove, Koiter, has_free_edges
+from finat_glue.structures.supports import shell_is_held
+from finat_glue.structures.surfaces import parts_of
 
 #: LDLᵀ. In parallel, MUMPS counts the negative pivots only if it does without ScaLAPACK.
 SYMMETRIC = {"pc_type": "cholesky", "mat_mumps_icntl_13": 1}
@@ -39,28 +44,36 @@ class StepFailure(Exception):
     """Why a load step has not found the next equilibrium."""
 
 
-def solve_at_once(equations: KirchhoffLove) -> None:
+def solve_shell(equations: KirchhoffLove) -> None:
+    """Set the state of the equations to the solution of the linear model."""
+    _require_held(equations)
     matrix = assemble(equations.stiffness(), bcs=equations.bcs, mat_type="aij")
     loads = assemble(equations.loads(), bcs=equations.bcs)
     # Firedrake's `solve` would compile more kernels, to lift boundary values that are zero.
     ksp = PETSc.KSP().create(equations.space.comm)
     ksp.setOperators(matrix.petscmat)
-    options = OptionsManager(CONFORMING | SYMMETRIC | {"ksp_rtol": ROUND_OFF_ACCEPTED}, "shell_")
+    options = OptionsManager(
+        solver_options("conforming") | SYMMETRIC | {"ksp_rtol": ROUND_OFF_ACCEPTED}, "shell_"
+    )
     options.set_from_options(ksp)
     with options.inserted_options(), loads.dat.vec_ro as b, equations.state.dat.vec_wo as x:
         ksp.solve(b, x)
     if not ksp.is_converged:
-        raise InputError(
-            "round-off swamps the bending stiffness; check --thickness against the mesh's units"
+        raise ValueError(
+            "round-off swamps the bending stiffness; check the thickness against the mesh's units"
         )
 
 
 def load_steps(equations: Koiter, steps: int) -> Iterator[tuple[float, int]]:
     """Raise the load, and yield its factor and Newton's iterations at each equilibrium.
 
-    A step that fails is halved. If that does not help, an InputError leaves the last equilibrium
+    A step that fails is halved. If that does not help, a ValueError leaves the last equilibrium
     in the state of the equations.
     """
+    if complex_mode:
+        raise ValueError("Koiter's model needs a Firedrake with real numbers")
+    _require_held(equations)
+    steps = natural("steps", steps, least=1)
     newton, saved = Newton(equations), Function(equations.space)
     reached, step = Fraction(0), Fraction(1, steps)
     while reached < 1:
@@ -75,13 +88,23 @@ def load_steps(equations: Koiter, steps: int) -> Iterator[tuple[float, int]]:
                 advice = "Check the units of the loads, the thickness and the modulus."
                 if reached:
                     advice = "The shell may buckle or snap through. The results so far are kept."
-                raise InputError(
+                raise ValueError(
                     f"stopped at {float(reached):.4g} of the load, as beyond it {failure}. {advice}"
                 ) from None
-            say(f"At {float(target):.6g} of the load {failure}; halving the step.")
+            say(
+                equations.space.comm,
+                f"At {float(target):.6g} of the load {failure}; halving the step.",
+            )
         else:
             reached, step = target, min(2 * step, Fraction(1, steps))
             yield float(reached), iterations
+
+
+def _require_held(equations: KirchhoffLove) -> None:
+    parts = parts_of(equations.shell.surface)
+    parts.require_held(
+        shell_is_held(parts, equations.shell.supports), "clamp it, or hold more edges"
+    )
 
 
 class Newton:
@@ -89,11 +112,17 @@ class Newton:
 
     def __init__(self, equations: Koiter) -> None:
         self._equations, self._load, shell = equations, Constant(0), equations.shell
-        self._has_potential = not (shell.pressure and shell.surface.has_free_edges(shell.supports))
+        self._has_potential = not (shell.pressure and has_free_edges(shell.surface, shell.supports))
         if not self._has_potential:
-            say("Note: under a pressure on a shell with free edges, stability is not checked.")
+            say(
+                equations.space.comm,
+                "Note: under a pressure on a shell with free edges, stability is not checked.",
+            )
         residual, jacobian = equations.residual_and_jacobian(self._load)
-        one_iteration = CONFORMING | {"snes_type": "ksponly", "ksp_type": "preonly"}
+        one_iteration = solver_options("conforming") | {
+            "snes_type": "ksponly",
+            "ksp_type": "preonly",
+        }
         del one_iteration["ksp_norm_type"]
         problem = NonlinearVariationalProblem(
             residual, equations.state, equations.bcs, jacobian, form_compiler_parameters=AS_WRITTEN

@@ -6,25 +6,32 @@ import numpy as np
 from firedrake import Function, SpatialCoordinate
 from scipy.spatial import Delaunay
 
+from fiat_doubleforms.elements.cells import Array
+from finat_glue.parallel import raised_together
+
 #: Small displacements are magnified to about this part of the shell's size.
 VISIBLE = 0.15
 
 
-def draw(u: Function, title: str, path: Path, *, magnify: bool) -> None:
+def draw_shell(u: Function, title: str, path: str | Path, *, magnify: bool) -> None:
     """Draw the deformed surface, coloured by the displacement, and the undeformed one in grey."""
-    from matplotlib import colormaps
-    from matplotlib.figure import Figure
-    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
-
     space = u.function_space()
     functionals = space.finat_element.fiat_equivalent.dual_basis()
     pieces = Delaunay([next(iter(each.get_point_dict())) for each in functionals]).simplices
     nodes = space.cell_node_map().values[:, pieces].reshape(-1, 3)
     x = Function(space).interpolate(SpatialCoordinate(space.mesh()))
     gathered = space.comm.gather([each.dat.data_ro_with_halos.real[nodes] for each in (x, u)])
-    if gathered is None:
-        return
-    before, motion = np.concatenate(gathered, axis=1)
+    with raised_together(space.comm):
+        if gathered is not None:
+            before, motion = np.concatenate(gathered, axis=1)
+            _draw(before, motion, title, path, magnify)
+
+
+def _draw(before: Array, motion: Array, title: str, path: str | Path, magnify: bool) -> None:
+    from matplotlib import colormaps
+    from matplotlib.figure import Figure
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
     lengths, factor = np.linalg.norm(motion, axis=2), 1.0
     if magnify:
         factor = float(f"{VISIBLE * np.ptp(before, axis=(0, 1)).max() / (lengths.max() or 1):.1g}")

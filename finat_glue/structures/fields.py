@@ -1,0 +1,21 @@
+"""The values of a structure's fields at points, for tables and files."""
+
+from firedrake import Function, FunctionSpace, TensorFunctionSpace
+from ufl.core.expr import Expr
+from ufl.domain import extract_unique_domain
+
+
+def at_nodes(value: Expr, degree: int, name: str | None = None) -> Function:
+    """Return the values on a lattice in each cell, which includes its vertices."""
+    mesh, options = extract_unique_domain(value), {"variant": "equispaced"}
+    if value.ufl_shape:
+        space = TensorFunctionSpace(mesh, "DG", degree, shape=value.ufl_shape, **options)
+    else:
+        space = FunctionSpace(mesh, "DG", degree, **options)
+    return Function(space, name=name).interpolate(value)
+
+
+def largest(value: Expr, degree: int = 0) -> float:
+    """Return the largest of the values of `at_nodes`. Collective."""
+    with at_nodes(value, degree).dat.vec_ro as vector:
+        return vector.max()[1]

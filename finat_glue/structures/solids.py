@@ -1,0 +1,275 @@
+"""Linear elastic solids, by the TDNNS method that examples/elasticity.py states."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from operator import mul
+from typing import Any, NamedTuple
+
+from firedrake import (
+    BrokenElement,
+    Constant,
+    ConvergenceError,
+    DirichletBC,
+    FacetNormal,
+    Form,
+    Function,
+    FunctionSpace,
+    Identity,
+    LinearVariationalProblem,
+    LinearVariationalSolver,
+    MeshGeometry,
+    MixedFunctionSpace,
+    PETSc,
+    TestFunction,
+    TestFunctions,
+    TrialFunction,
+    TrialFunctions,
+    assemble,
+    conj,
+    dot,
+    ds,
+    dx,
+    grad,
+    inner,
+    min_value,
+    real,
+    solve,
+    sqrt,
+    tr,
+    zero,
+)
+from firedrake.functionspaceimpl import WithGeometry
+from ufl.core.expr import Expr
+
+from fiat_doubleforms.algebra.arguments import natural
+from finat_glue.elements.spaces import DoubleFormSpace
+from finat_glue.integration.cell_boundary import ds_cell
+from finat_glue.solvers.options import solver_options
+from finat_glue.structures.facets import FreeBoundary, Groups, on_facets, with_facets
+from finat_glue.structures.fields import at_nodes, largest
+from finat_glue.structures.parts import Parts
+from finat_glue.structures.supports import solid_is_held
+
+#: Above this λ/μ, which is a Poisson ratio of 0.476, the pressure is an unknown of its own.
+NEARLY_INCOMPRESSIBLE = 20
+#: With a pressure the condensed system is indefinite, and takes this in place of CG.
+GMRES = {
+    "hybridization_ksp_type": "gmres",
+    "hybridization_ksp_norm_type": "unpreconditioned",
+    # In a clamped body, the mean pressure is λ times as sensitive to the residual.
+    "hybridization_ksp_rtol": 1e-13,
+    "hybridization_ksp_gmres_restart": 500,
+    "hybridization_ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded",
+}
+#: Exact if no two cells are coupled. PETSc's test of the pivots would depend on the units.
+BY_CELL = {
+    "ksp_type": "preonly",
+    "pc_type": "bjacobi",
+    "sub_pc_type": "lu",
+    "sub_pc_factor_zeropivot": 0,
+}
+
+
+@dataclass(frozen=True)
+class Solid:
+    """A body in 2D or 3D. Boundaries that are not clamped, sliding or loaded are free."""
+
+    mesh: MeshGeometry
+    #: Lamé's constants, or their values on each cell; in plane stress, those of the plane law.
+    mu: Function | float
+    lam: Function | float
+    force: Expr | None = None
+    #: The numbers of groups on the boundary, or "on_boundary".
+    clamped: Groups | str = "on_boundary"
+    #: The displacement of the clamped boundary, if it is not zero.
+    displacement: Expr | None = None
+    sliding: Groups = ()
+    #: Where the traction acts, on the boundary or inside.
+    loaded: Groups = ()
+    traction: Expr | None = None
+    plane_stress: bool = False
+
+
+class SolidSolution(NamedTuple):
+    """What `solve_solid` returns."""
+
+    solid: Solid
+    stress: Expr
+    displacement: Function
+    #: The "unknowns", and with a hybrid solver its "iterations".
+    counts: dict[str, int]
+
+    def fields(self) -> list[Function]:
+        """Return the stress, the displacement and the von Mises stress, for a `VTKFile`."""
+        values = {"stress": self.stress, "displacement": self.displacement}
+        values["von_mises"] = _von_mises(self.solid, self.stress)
+        degree = self.displacement.ufl_element().degree()
+        return [at_nodes(value, degree, name) for name, value in values.items()]
+
+    def readings(self) -> dict[str, float]:
+        """Return the largest displacement and von Mises stress, and the work of the load."""
+        u, degree = self.displacement, self.displacement.ufl_element().degree()
+        return {
+            "max_displacement": largest(sqrt(dot(u, u)), degree),
+            "max_von_mises": largest(_von_mises(self.solid, self.stress), degree),
+            "compliance": assemble(_compliance(self.stress, self.stress, *_moduli(self.solid))),
+        }
+
+
+def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidSolution:
+    """Solve by the TDNNS method, in any units and for any Poisson ratio below ½.
+
+    `solver` is a name for `solver_options`. If that fails, a ValueError says why.
+    """
+    mesh, n, dim = solid.mesh, FacetNormal(solid.mesh), solid.mesh.topological_dimension
+    (S, V), (mu, lam) = _spaces(mesh, natural("degree", degree, least=1)), _moduli(solid)
+    parameters = solver_options(solver)
+    _require_supports(solid)
+    has_pressure = largest(lam / mu) > NEARLY_INCOMPRESSIBLE
+    W = MixedFunctionSpace([S, V] + [FunctionSpace(mesh, "DG", degree)] * has_pressure)
+    # These make the unknowns pure numbers, so that the solvers do the same in any units.
+    modulus, h = largest(mu), _cell_size(mesh)
+    units = [Constant(each) for each in (modulus * h ** (2 * dim - 2), h**2, modulus)]
+    (sigma, u, *pressure), (tau, v, *test_pressure) = (
+        map(mul, units, fields) for fields in (TrialFunctions(W), TestFunctions(W))
+    )
+
+    def equations(sigma: Expr) -> Form:
+        """Return the terms that hold the stress."""
+        return _compliance(sigma, shifted_tau, mu, lam - excess) + _pairing(sigma, v, n)
+
+    excess, shifted_tau = 0, tau
+    if has_pressure:
+        # With p = -excess · div u, the stress σ + p I is that of an ordinary material.
+        (p,), (q,), bulk = pressure, test_pressure, lam + 2 * mu / dim
+        excess = bulk - min_value(real(bulk / 2), real(10 * mu))
+        shifted_tau = tau + q * Identity(dim)
+    a = equations(sigma) + _pairing(conj(tau), conj(u), n)
+    if has_pressure:
+        a += _compliance(p * Identity(dim), shifted_tau, mu, lam - excess)
+        a += inner(p / excess, q) * dx
+
+    force = Constant([0] * dim) if solid.force is None else solid.force
+    L = -inner(force, v) * dx(degree=2 * degree + 3)
+    known_stress = zero(dim, dim)
+    if solid.traction is not None:
+        known_stress = _normal_traction(solid, S)
+        L -= equations(known_stress) + _on_loaded(solid, inner(solid.traction, v - dot(v, n) * n))
+    held = Function(V)
+    if solid.displacement is not None:
+        held.interpolate(solid.displacement / units[1])
+        # Errors in the flux through the boundary would be amplified by λ, hence the quadrature.
+        boundary = ds if solid.clamped == "on_boundary" else ds(solid.clamped)
+        flux = dot(solid.displacement, n)
+        L += inner(flux, dot(n, tau * n)) * boundary(degree=2 * degree + 8)
+
+    bcs = [DirichletBC(W.sub(1), held, solid.clamped)] if solid.clamped else []
+    if not isinstance(solid.clamped, str):
+        bcs.append(FreeBoundary(W.sub(0), solid.clamped + solid.sliding))
+    w = Function(W)
+    parameters |= GMRES if has_pressure and "iterative" in solver else {}
+    iterations = _solve(a, L, w, bcs, parameters)
+    counts = {"unknowns": S.dim() + V.dim()} | (
+        {} if iterations is None else {"iterations": iterations}
+    )
+    stress, displacement = units[0] * w.sub(0) + known_stress, units[1] * w.sub(1)
+    return SolidSolution(solid, stress, Function(V).assign(displacement), counts)
+
+
+def _require_supports(solid: Solid) -> None:
+    mesh, clamped = solid.mesh, solid.clamped
+    if isinstance(clamped, str):
+        if clamped != "on_boundary" or solid.sliding or solid.loaded:
+            raise ValueError("give `clamped` as a tuple of numbers, unless the whole boundary is")
+        return
+    if with_facets(mesh, clamped + solid.sliding, inside=True):
+        raise ValueError("a support lies inside the body; cut the mesh there, as read_gmsh can")
+    parts = Parts(mesh)
+    is_held = solid_is_held(parts, clamped, solid.sliding)
+    parts.require_held(is_held, "clamp it, or let more of it slide on walls")
+
+
+def _spaces(mesh: MeshGeometry, degree: int) -> tuple[WithGeometry, WithGeometry]:
+    """Return the Hellan-Herrmann-Johnson stresses and the Nédélec displacements."""
+    k = mesh.topological_dimension - 1
+    return (
+        DoubleFormSpace(mesh, degree, k, k, 0, rotate="both" if k == 1 else None),
+        DoubleFormSpace(mesh, degree, 1, 0, 0, variant="integral(2)"),
+    )
+
+
+def _compliance(sigma: Expr, tau: Expr, mu: Expr, lam: Expr) -> Form:
+    """Return (Aσ, τ)."""
+    dim = sigma.ufl_shape[0]
+    return (
+        inner(sigma - lam / (2 * mu + dim * lam) * tr(sigma) * Identity(dim), tau) / (2 * mu) * dx
+    )
+
+
+def _pairing(tau: Expr, v: Expr, n: Expr) -> Form:
+    """Return b(τ, v). Like `inner`, it conjugates v."""
+    return -inner(tau, grad(v)) * dx + inner(dot(n, tau * n), dot(v, n)) * ds_cell
+
+
+def _normal_traction(solid: Solid, S: WithGeometry) -> Function:
+    """Return a broken stress with σ_nn = t·n on the loaded facets, and zero on the others."""
+    facets = FunctionSpace(solid.mesh, BrokenElement(S.ufl_element()["facet"]))
+    n, stress = FacetNormal(solid.mesh), Function(facets)
+    sigma_nn, tau_nn = (dot(n, each * n) for each in (TrialFunction(facets), TestFunction(facets)))
+    solve(
+        inner(sigma_nn, tau_nn) * ds_cell
+        == _on_loaded(solid, inner(dot(solid.traction, n), tau_nn)),
+        stress,
+        solver_parameters=BY_CELL,
+    )
+    return stress
+
+
+def _von_mises(solid: Solid, sigma: Expr) -> Expr:
+    trace, square = tr(sigma), inner(sigma, sigma)
+    if sigma.ufl_shape == (2, 2) and not solid.plane_stress:
+        mu, lam = _moduli(solid)
+        across = lam / (2 * (lam + mu)) * trace
+        trace, square = trace + across, square + across**2
+    return sqrt(abs(3 * square - trace**2) / 2)
+
+
+def _on_loaded(solid: Solid, work: Expr) -> Form:
+    if not (terms := on_facets(work, solid.mesh, solid.loaded)):
+        raise ValueError(f"the traction acts on the groups {solid.loaded}, which have no facets")
+    return sum(terms)
+
+
+def _moduli(solid: Solid) -> tuple[Function, Function]:
+    constants = FunctionSpace(solid.mesh, "DG", 0)
+    mu, lam = (
+        each if isinstance(each, Function) else Function(constants).assign(each)
+        for each in (solid.mu, solid.lam)
+    )
+    return mu, lam
+
+
+def _cell_size(mesh: MeshGeometry) -> float:
+    cells = mesh.comm.allreduce(mesh.cell_set.size)
+    return (assemble(1 * dx(mesh)).real / cells) ** (1 / mesh.topological_dimension)
+
+
+def _solve(
+    a: Form, L: Form, w: Function, bcs: Sequence[DirichletBC], parameters: dict[str, Any]
+) -> int | None:
+    """Solve a = L for w, and return the iterations on the condensed system if there is one."""
+    problem = LinearVariationalProblem(a, L, w, bcs=bcs)
+    solver = LinearVariationalSolver(problem, solver_parameters=parameters, options_prefix="")
+    try:
+        solver.solve()
+    except ConvergenceError:
+        raise ValueError(
+            "the system is too ill-conditioned to be solved; are some cells extremely thin?"
+        ) from None
+    except PETSc.Error as error:
+        if not isinstance(error.__cause__, ConvergenceError):
+            raise
+        other = "hybrid" if "hybridization_pc_type" in parameters else "conforming"
+        raise ValueError(f"{error.__cause__} Try the solver {other!r}.") from None
+    pc = solver.snes.ksp.pc
+    return pc.getPythonContext().iterations if pc.getType() == "python" else None
