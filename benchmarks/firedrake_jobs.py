@@ -16,10 +16,11 @@ from firedrake.mesh import plex_from_cell_list
 from jobs import best_seconds, peak_gigabytes, seconds
 from mpi4py import MPI
 from numpy_jobs import SPACES
+from pyop2 import compilation
 from ufl.core.expr import Expr
 
 from finat_glue import DoubleFormSpace, ds_cell
-from finat_glue.curvature import lift_curvature
+from finat_glue.curvature import curvature_form, lift_curvature
 from finat_glue.structures import Solid, lame_constants, solve_solid
 
 DATA = Path(__file__).parents[1] / "tests" / "data"
@@ -182,3 +183,22 @@ def hard_elasticity() -> list[dict[str, object]]:
             row[f"{solver}: difference"] = relative_error(expected, stress, 2)
         rows.append(row)
     return rows
+
+
+def kernel_times(cure: bool) -> dict[str, float]:
+    """Time some kernels under the present compiler, with or without the cure for GCC 15."""
+    if not cure:
+        gnu = compilation.LinuxGnuCompiler
+        gnu.bugfix_cflags = property(gnu.bugfix_cflags.fget.__wrapped__)
+    mesh, operators = perturbed_grid(3, 6), mass_forms("Regge", 3, 8)
+    ours, built_in = (fd.assemble(a, mat_type="matfree").petscmat for a in operators)
+    V, solid = DoubleFormSpace(mesh, 2, 1, 1, 0), known_solution(mesh, MU, LAMBDA)[0]
+    g = fd.Function(V).interpolate(curvature.graph_metric(mesh)[0])
+    works = {
+        "mass matrix, Regge 3": reassembly(mass_forms("Regge", 3, 4)[0]),
+        "mass operator, Regge 3": partial(ours.mult, *ours.createVecs()),
+        "the same, built-in": partial(built_in.mult, *built_in.createVecs()),
+        "curvature functional, 3D": partial(fd.assemble, curvature_form(g, fd.TestFunction(V))),
+        "hybrid elasticity solve": partial(solve_solid, solid, 2, "hybrid"),
+    }
+    return dict(zip(works, best_seconds(*works.values(), repeats=4), strict=True))

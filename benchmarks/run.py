@@ -10,6 +10,7 @@ from importlib.util import find_spec
 from itertools import product
 from math import prod
 from pathlib import Path
+from statistics import median
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -154,6 +155,44 @@ def shell(folder: Path) -> Rows:
     yield row(3, 0.001)[0]
 
 
+def derivative_assembly(folder: Path) -> Rows:
+    for method, dim, boxes in (("TDNNS", 3, 5), ("TDNNS", 2, 60), ("HHJ", 2, 80)):
+        for kind in ("matrix", "operator"):
+            ours, by_hand = job("derivative_jobs.assembly", method, kind, dim, boxes, cache=folder)
+            times = {"derivative_form, s": ours, "by hand, s": by_hand, "ratio": ours / by_hand}
+            yield {"work": f"{method} {kind}, {dim}D", **times}
+
+
+def derivative_compiling(_: Path) -> Rows:
+    for (dim, degree), side in product(((3, 2), (4, 1)), ("left", "both")):
+        pairs = product(range(dim), range(dim + (side == "left")))
+        times = {pq: job("derivative_jobs.first_use", dim, degree, *pq, side) for pq in pairs}
+        worst = max(times, key=times.__getitem__)
+        row = {
+            "dimension": dim,
+            "degree": degree,
+            "side": side,
+            "median, s": median(times.values()),
+        }
+        yield row | {"slowest φ": worst, "its time, s": times[worst]}
+
+
+def gcc_15(_: Path) -> Rows:
+    """OMPI_CC must name that compiler."""
+    cured, plain = (job("firedrake_jobs.kernel_times", cure) for cure in (True, False))
+    for work, time in cured.items():
+        yield {
+            "work": work,
+            "with the cure, s": time,
+            "without, s": plain[work],
+            "ratio": time / plain[work],
+        }
+
+
+def bystander(folder: Path) -> Rows:
+    yield from job("bystander_jobs.before_and_after", cache=folder)
+
+
 SECTIONS = {
     section.__name__: section
     for section in (
@@ -170,6 +209,10 @@ SECTIONS = {
         lifting_4d,
         euler_4d,
         shell,
+        derivative_assembly,
+        derivative_compiling,
+        gcc_15,
+        bystander,
     )
 }
 

@@ -30,13 +30,19 @@ class Parser(argparse.ArgumentParser):
     """The options that every study has. A mistake raises a ValueError."""
 
     def __init__(
-        self, description: str | None, *, degree: int, least_degree: int = 0, dim: int | None = None
+        self,
+        description: str | None,
+        *,
+        degree: int | None,
+        least_degree: int = 0,
+        dim: int | None = None,
     ) -> None:
         super().__init__(description=description, formatter_class=argparse.RawTextHelpFormatter)
         # argparse would take a value such as -1e6 for an option.
         self._negative_number_matcher = re.compile(r"-\.?\d")
         add, degrees = self.add_argument, range(least_degree, MAX_DEGREE + 1)
-        add("--degree", type=int, choices=degrees, default=degree, help=f"(default: {degree})")
+        shown = "the least" if degree is None else degree
+        add("--degree", type=int, choices=degrees, default=degree, help=f"(default: {shown})")
         add("--refinements", type=at_least(0), help="meshes after the first")
         add("--output", type=Path, help="folder for the table, plot and fields")
         if dim:

@@ -2,8 +2,9 @@
 
 The stress σ has continuous normal-normal part, and the displacement u continuous tangential part:
 
-    (Aσ, τ) + b(τ, u) = ∫_clamped τ_nn u_D·n,     b(σ, v) = -(f, v) - ∫_loaded t_t·v_t,
-    b(τ, v) = Σ_cells [ -∫ τ : ∇v + ∫_boundary τ_nn v·n ].
+    (Aσ, τ) - ⟨∇u, τ⟩ = ∫_clamped τ_nn u_D·n,     ⟨∇v, σ⟩ = (f, v) + ∫_loaded t_t·v_t.
+
+⟨∇v, τ⟩ = Σ_cells [ ∫ ∇v : τ - ∫_boundary v·n τ_nn ] is the distributional right derivative of v.
 
 u_t is prescribed where the body is clamped, and σ_nn where it is neither clamped nor sliding.
 `tdnns` has these equations for a body that is clamped all round. `solve_solid` adds the other
@@ -22,7 +23,6 @@ from firedrake import (
     Constant,
     DirichletBC,
     FacetNormal,
-    Form,
     Function,
     Identity,
     LinearVariationalProblem,
@@ -32,7 +32,6 @@ from firedrake import (
     TestFunctions,
     TrialFunctions,
     as_vector,
-    conj,
     cos,
     div,
     dot,
@@ -46,7 +45,7 @@ from firedrake import (
 )
 from ufl.core.expr import Expr
 
-from finat_glue import ConvergenceStudy, DoubleFormSpace, ds_cell, solver_options
+from finat_glue import ConvergenceStudy, DoubleFormSpace, derivative_form, solver_options
 from finat_glue.structures import (
     Solid,
     SolidSolution,
@@ -67,12 +66,12 @@ def tdnns(solid: Solid, degree: int, solver: str) -> SolidSolution:
     W = stresses * DoubleFormSpace(mesh, degree, 1, 0, 0, variant="integral(2)")
     (sigma, u), (tau, v), w = TrialFunctions(W), TestFunctions(W), Function(W)
     mu, lam = Constant(solid.mu), Constant(solid.lam)
-
-    def b(tau: Expr, v: Expr) -> Form:
-        return -inner(tau, grad(v)) * dx + inner(dot(n, tau * n), dot(v, n)) * ds_cell
-
     strain = (sigma - lam / (2 * mu + dim * lam) * tr(sigma) * Identity(dim)) / (2 * mu)
-    a = inner(strain, tau) * dx + b(conj(tau), conj(u)) + b(sigma, v)
+    a = (
+        inner(strain, tau) * dx
+        - derivative_form(u, tau, "right")
+        - derivative_form(v, sigma, "right")
+    )
     L = inner(dot(solid.displacement, n), dot(n, tau * n)) * ds(degree=2 * degree + 8)
     L -= inner(solid.force, v) * dx(degree=2 * degree + 3)
     problem = LinearVariationalProblem(

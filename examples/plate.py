@@ -2,8 +2,9 @@
 
 With unit rigidity and Poisson ratio 0, the moment M = ∇²w and the deflection w make stationary
 
-    ½ ∫ M : M - Σ_cells [ ∫ M : ∇²w - ∫_boundary M_nn ∂w/∂n ] + ∫ w.
+    ½ ∫ M : M - ⟨∇²w, M⟩ + ∫ w,     ⟨∇²w, M⟩ = Σ_cells [ ∫ ∇²w : M - ∫_boundary ∂w/∂n M_nn ].
 
+The pairing is the distributional derivative of w on both sides.
 M_nn and w are continuous. w = 0 on the edges; a simply supported edge also has M_nn = 0.
 """
 
@@ -12,36 +13,26 @@ from collections.abc import Sequence
 from common import Parser, fields, grids, output, run
 from firedrake import (
     DirichletBC,
-    FacetNormal,
-    Form,
     Function,
     MeshGeometry,
     PointEvaluator,
     TestFunctions,
     TrialFunctions,
     conj,
-    dot,
     dx,
-    grad,
     inner,
     solve,
 )
-from ufl.core.expr import Expr
 
-from finat_glue import ConvergenceStudy, DoubleFormSpace, ds_cell, solver_options
+from finat_glue import ConvergenceStudy, DoubleFormSpace, derivative_form, solver_options
 
 
 def deflection(mesh: MeshGeometry, degree: int, clamped: bool) -> Function:
     moments = DoubleFormSpace(mesh, degree, 1, 1, 0, rotate="both")
     W = moments * DoubleFormSpace(mesh, degree + 1, 0, 0, 0)
-    state, n = Function(W), FacetNormal(mesh)
+    state = Function(W)
     (M, w), (N, v) = TrialFunctions(W), TestFunctions(W)
-
-    def bending(moment: Expr, deflection: Expr) -> Form:
-        work = inner(dot(n, moment * n), dot(grad(deflection), n))
-        return -inner(moment, grad(grad(deflection))) * dx + work * ds_cell
-
-    a = inner(M, N) * dx + bending(conj(N), conj(w)) + bending(M, v)
+    a = inner(M, N) * dx - derivative_form(w, N, "both") - derivative_form(v, M, "both")
     bcs = [DirichletBC(W.sub(i), 0, "on_boundary") for i in ([1] if clamped else [0, 1])]
     solve(a == -conj(v) * dx, state, bcs=bcs, solver_parameters=solver_options("hybrid"))
     return Function(state.subfunctions[1], name="deflection")

@@ -6,6 +6,7 @@ and a rotated (1,1,0) space in 2D. With u in H(div), a discontinuous p, and unit
     (σ, τ) - d(τ, u) = ∫_boundary (nτ)_t · u_D,    d(σ, v) - (p, div v) = (f, v),    (div u, q) = 0,
     d(τ, v) = Σ_cells [ ∫ τ : ∇vᵀ - ∫_boundary (nτ)_t · v ].
 
+Up to its sign, d is the distributional derivative of v, read as a (0, N - 1)-form, on the left.
 div u is zero at every point, so the error in u does not depend on the pressure.
 """
 
@@ -26,7 +27,6 @@ from firedrake import (
     TrialFunctions,
     VectorSpaceBasis,
     as_vector,
-    conj,
     div,
     dot,
     ds,
@@ -40,7 +40,13 @@ from firedrake import (
 )
 from ufl.core.expr import Expr
 
-from finat_glue import ConvergenceStudy, DoubleFormSpace, ds_cell, solver_options
+from finat_glue import (
+    ConvergenceStudy,
+    DoubleFormField,
+    DoubleFormSpace,
+    derivative_form,
+    solver_options,
+)
 
 
 def flow(mesh: MeshGeometry, degree: int, pressure: float) -> tuple[Function, Expr]:
@@ -55,15 +61,12 @@ def flow(mesh: MeshGeometry, degree: int, pressure: float) -> tuple[Function, Ex
     W = stresses * velocities * FunctionSpace(mesh, "DG", degree)
     (sigma, u, p), (tau, v, q) = TrialFunctions(W), TestFunctions(W)
 
-    def shear(tau: Expr, v: Expr) -> Expr:
-        return inner(dot(n, tau), v - dot(v, n) * n)
-
     def d(tau: Expr, v: Expr) -> Form:
-        return inner(tau, nabla_grad(v)) * dx - shear(tau, v) * ds_cell
+        return (-1) ** (dim - 1) * derivative_form(DoubleFormField(v).transpose(), tau, "left")
 
-    a = inner(sigma, tau) * dx - d(conj(tau), conj(u)) - d(sigma, v)
+    a = inner(sigma, tau) * dx - d(tau, u) - d(sigma, v)
     a += (inner(p, div(v)) + inner(div(u), q)) * dx
-    L = shear(conj(tau), exact) * ds - inner(f, v) * dx
+    L = inner(exact - dot(exact, n) * n, dot(n, tau)) * ds - inner(f, v) * dx
     state, bc = Function(W), DirichletBC(W.sub(1), exact, "on_boundary")
     constants = VectorSpaceBasis(constant=True, comm=mesh.comm)
     nullspace = MixedVectorSpaceBasis(W, [W.sub(0), W.sub(1), constants])

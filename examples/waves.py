@@ -2,7 +2,7 @@
 
 The moduli carry the factor 1 - iη, and with the time factor exp(-iωt) and unit density
 
-    (Aσ, τ) + b(τ, u) = ∫_boundary τ_nn u_D·n,     b(σ, v) + ω² (u, v) = 0.
+    (Aσ, τ) - ⟨∇u, τ⟩ = ∫_boundary τ_nn u_D·n,     ⟨∇v, σ⟩ = ω² (u, v).
 
 The exact solution is a pressure wave and a shear wave, which decay as they cross the unit square or
 cube. Degree k gives order k for the stress and k + 1 for the displacement. Run it as
@@ -28,7 +28,6 @@ from firedrake import (
     SpatialCoordinate,
     TestFunctions,
     TrialFunctions,
-    conj,
     cos,
     div,
     dot,
@@ -45,7 +44,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.utils import complex_mode
 from ufl.core.expr import Expr
 
-from finat_glue import ConvergenceStudy, DoubleFormSpace, ds_cell, solver_options
+from finat_glue import ConvergenceStudy, DoubleFormSpace, derivative_form, solver_options
 
 SHEAR_MODULUS, LAME_MODULUS = 1, 2
 
@@ -73,12 +72,12 @@ def equations(
     W: WithGeometry, held: Expr, frequency: Expr, mu: Expr, lam: Expr
 ) -> tuple[Form, Form]:
     (sigma, u), (tau, v), n = TrialFunctions(W), TestFunctions(W), FacetNormal(W[0].mesh())
-
-    def b(tau: Expr, v: Expr) -> Form:
-        return -inner(tau, grad(v)) * dx + inner(dot(n, tau * n), dot(v, n)) * ds_cell
-
     strain = (sigma - lam / (2 * mu + len(n) * lam) * tr(sigma) * Identity(len(n))) / (2 * mu)
-    a = inner(strain, tau) * dx + b(conj(tau), conj(u)) + b(sigma, v)
+    a = (
+        inner(strain, tau) * dx
+        - derivative_form(u, tau, "right")
+        - derivative_form(v, sigma, "right")
+    )
     boundary = ds(degree=2 * W[0].ufl_element().degree() + 4)
     return a + frequency**2 * inner(u, v) * dx, inner(dot(held, n), dot(n, tau * n)) * boundary
 

@@ -1,6 +1,7 @@
 """Double-form spaces in Firedrake. Importing this package registers their families.
 
-The names listed here and in `finat_glue.curvature` are the public interface.
+The names listed here, in `finat_glue.curvature` and in `finat_glue.structures` are the public
+interface.
 """
 
 from finat_glue.release import require_firedrake
@@ -12,6 +13,7 @@ import firedrake  # noqa: F401
 
 from fiat_doubleforms import ConvergenceStudy
 from finat_glue import hooks, patches
+from finat_glue.calculus.derivatives import derivative_form
 from finat_glue.calculus.interpolant import cell_interpolant
 from finat_glue.calculus.metric import Metric
 from finat_glue.calculus.operators import DoubleFormField
@@ -40,6 +42,7 @@ __all__ = [
     "TwoLevelPC",
     "UnitTesseractMesh",
     "cell_interpolant",
+    "derivative_form",
     "double_form_element",
     "ds_cell",
     "from_global_space",

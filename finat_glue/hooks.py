@@ -16,6 +16,7 @@ from finat_glue.release import FIREDRAKE_RELEASE
 
 #: Where every Firedrake space is made, so the place to refuse them all.
 SPACE_CONSTRUCTOR = "ufl.functionspace:BaseFunctionSpace.__init__"
+_IS_OURS = "_finat_glue_is_ours"
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,12 @@ def _rebind(replaced: dict[int, Callable[..., Any]]) -> None:
 
 def names_our_family(element: object) -> bool:
     """Return whether one of our elements is anywhere inside a finat.ufl element."""
-    return isinstance(element, FiniteElementBase) and "DoubleForm" in repr(element)
+    if not isinstance(element, FiniteElementBase):
+        return False
+    # Every hook asks this first, of any script's elements. They never change.
+    if (answer := vars(element).get(_IS_OURS)) is None:
+        answer = vars(element)[_IS_OURS] = "DoubleForm" in repr(element)
+    return answer
 
 
 def _guard(

@@ -12,6 +12,9 @@ os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
 os.environ.setdefault("LOOPY_NO_CACHE", "1")
 # All ranks are on this machine, and looking for a network takes Open MPI a second at each start.
 os.environ.setdefault("OMPI_MCA_pml", "ob1")
+# While one rank compiles, the others would spin and take the cores from it and from other tests.
+os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+os.environ.setdefault("OMPI_MCA_threads_pthreads_yield_strategy", "nanosleep")
 gc.set_threshold(200_000, 20, 20)
 
 if find_spec("mpi4py") and import_module("mpi4py.MPI").COMM_WORLD.size == 1:

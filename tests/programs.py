@@ -16,7 +16,7 @@ def run(*command, cwd=ROOT, status=0, **variables):
         env=environment,
         capture_output=True,
         text=True,
-        timeout=900,
+        timeout=600,
     )
     assert result.returncode == status, result.stdout + result.stderr
     return result

@@ -11,7 +11,7 @@ from ufl.domain import extract_unique_domain
 
 from finat_glue.calculus.components import pull_back, symmetric
 from finat_glue.calculus.degrees import integration_degree
-from finat_glue.calculus.recognition import conformity
+from finat_glue.calculus.recognition import Continuity, element_of, recognise
 from finat_glue.elements.compounds import axes, compound
 from finat_glue.elements.reference_values import cell_vertices
 from finat_glue.integration.faces import Faces, over_faces
@@ -59,9 +59,14 @@ def mesh_of(*expressions: Expr) -> MeshGeometry:
 
 
 def require_trace_continuity(role: str, field: Expr, mesh: MeshGeometry, k: int) -> None:
-    """Refuse a field that is seen not to be a (k, k, 0)-form; other expressions are on trust."""
+    """Refuse a field, or a part of a mixed one, that is no (k, k, 0)-form. Others are on trust."""
     shape = axes(mesh.geometric_dimension, k, k)
-    if field.ufl_shape != shape or conformity(field, k, k, summands=(0,)) is False:
+    suitable = field.ufl_shape == shape
+    if element_of(field) is not None:
+        form, _ = recognition = recognise(field)
+        suitable &= recognition.continuity(k, k) is not Continuity.BROKEN
+        suitable &= form is None or not form.is_ours or form.summands == (0,)
+    if not suitable:
         raise ValueError(
             f"{role} must lie in DoubleFormSpace(mesh, degree, {k}, {k}, 0) or be as continuous, "
             f"with shape {shape}."

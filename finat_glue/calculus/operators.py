@@ -3,44 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from copy import copy
 from itertools import product
 from math import factorial
-from types import EllipsisType
-from typing import NoReturn
 
 import numpy as np
 import ufl
-from ufl.classes import CellOrientation
 from ufl.core.expr import Expr
 from ufl.domain import AbstractDomain, extract_unique_domain
 
 from fiat_doubleforms import DoubleForm
-from fiat_doubleforms.algebra.double_form import monomial
 from fiat_doubleforms.algebra.existence import require_degrees, require_summands
-from fiat_doubleforms.algebra.multiindex import MultiIndex, contractions, increasing
-from fiat_doubleforms.elements.cells import FIAT_MAX_DIMENSION
-from fiat_doubleforms.elements.proxies import Proxy
-from fiat_doubleforms.elements.specification import require_rotation
-from finat_glue.calculus.components import alternating, alternating_entries, on_axes
+from fiat_doubleforms.algebra.multiindex import contractions
+from finat_glue.calculus.components import alternating_entries, on_axes
 from finat_glue.calculus.metric import Metric
 from finat_glue.calculus.metric_checks import require_gradient
-from finat_glue.calculus.recognition import form_of
+from finat_glue.calculus.recognition import Continuity, recognise
 from finat_glue.calculus.traces import facet_normal
-from finat_glue.elements.compounds import axes, transform
+from finat_glue.calculus.values import FormValue, Terms, on_each_axis
+from finat_glue.elements.compounds import transform
 from finat_glue.patches.ufl import protected
 
-Components = dict[tuple[MultiIndex, MultiIndex], Expr]
-#: Constant exact forms, each with a scalar factor.
-Terms = list[tuple[DoubleForm, Expr]]
 
-
-class DoubleFormField:
+class DoubleFormField(FormValue):
     """A UFL expression read as a (p, q)-form, with the operators of `DoubleForm`.
 
-    Each operator returns a new field; `proxy` gives the UFL expression back. Derivatives are taken
-    cell by cell, and on a surface they are covariant. Where an operator takes a `metric`, that is a
-    `Metric` or an expression for one, and by default the mesh's own.
+    Fields add, subtract, and take scalar factors. ``F[I, J]`` is a component, and ``F("+")`` the
+    field on one side of a facet. Each operator returns a new field; `proxy` gives UFL back.
+    Derivatives are taken cell by cell, and on a surface they are covariant. Where an operator takes
+    a `metric`, that is a `Metric` or an expression for one, and by default the mesh's own.
 
     Parameters
     ----------
@@ -53,44 +43,6 @@ class DoubleFormField:
         The mesh, if the expression does not name one.
     """
 
-    def __init__(
-        self,
-        value: Expr,
-        p: int | None = None,
-        q: int | None = None,
-        *,
-        rotate: str | EllipsisType | None = ...,
-        mesh: AbstractDomain | None = None,
-    ) -> None:
-        value = ufl.as_ufl(value)
-        self.mesh = mesh or extract_unique_domain(value)
-        if self.mesh is None:
-            raise ValueError("This expression names no mesh; pass mesh=.")
-        self.dim = self.mesh.topological_dimension
-        known = form_of(value)
-        if p is None or q is None:
-            if known is None or (p, q) != (None, None) or rotate not in (None, ...):
-                raise ValueError(
-                    "Give p and q, unless the value is a function of a DoubleFormSpace."
-                )
-            p, q, rotate = known.p, known.q, known.rotate
-        elif rotate is ...:
-            # Firedrake's own vectors and matrices may be meant either way.
-            rotate = (
-                known.rotate if known and known.is_ours and (known.p, known.q) == (p, q) else None
-            )
-        self.p, self.q = require_degrees(self.dim, p, q)
-        proxy = self._proxy(rotate)
-        ambient_dim = self.mesh.geometric_dimension
-        shape = (ambient_dim,) * len(proxy.shape)
-        if self.dim > FIAT_MAX_DIMENSION:
-            shape = axes(ambient_dim, self.p, self.q)
-        if value.ufl_shape != shape:
-            raise ValueError(f"A ({p},{q})-form here has shape {shape}, not {value.ufl_shape}.")
-        self._frame = _orthonormal_frame(self.mesh)
-        self._coframe = self._frame if isinstance(self._frame, ufl.Identity) else self._frame.T
-        self._components = self._read(self._orientation(proxy) * value, proxy)
-
     @classmethod
     def from_tensor(
         cls, tensor: Expr, p: int, q: int, *, mesh: AbstractDomain | None = None
@@ -102,31 +54,9 @@ class DoubleFormField:
         shape = (zero.mesh.geometric_dimension,) * (p + q)
         if tensor.ufl_shape != shape:
             raise ValueError(f"This tensor needs the shape {shape}, not {tensor.ufl_shape}.")
-        return zero._alternated(tensor, p, q)
-
-    def __repr__(self) -> str:
-        # UFL quotes this when it is given a field in place of an expression.
-        return (
-            f"<DoubleFormField: a ({self.p},{self.q})-form in {self.dim}D; "
-            "for UFL and Firedrake, use its .proxy()>"
-        )
-
-    @property
-    def ufl_shape(self) -> NoReturn:
-        raise AttributeError(f"{self!r} is no UFL expression.")
-
-    def __mul__(self, other: object) -> NoReturn:
-        raise TypeError(f"{self!r} cannot be integrated, or multiplied by that.")
-
-    def tensor(self) -> Expr:
-        """Return the covariant tensor with p + q axes, for the methods of `Metric`."""
-        in_frame = alternating(lambda *key: self._components[key], self.dim, self.p, self.q)
-        return on_axes(self._frame, in_frame, range(self.p + self.q))
-
-    def proxy(self, rotate: str | None = None) -> Expr:
-        """Return the UFL expression, with the axes of a function in a `DoubleFormSpace`."""
-        proxy = self._proxy(rotate)
-        return self._orientation(proxy) * self._write(proxy)
+        result = zero._alternated(tensor, p, q)
+        result._continuity = max(recognise(tensor).entries, Continuity.UNKNOWN)
+        return result
 
     def transpose(self) -> DoubleFormField:
         """Return τφ."""
@@ -151,10 +81,8 @@ class DoubleFormField:
         `other` may also be a field of a space, which knows its degrees.
         """
         if not isinstance(other, DoubleFormField):
-            return self.double_wedge(_as_field(other))
-        if other.mesh != self.mesh:
-            raise ValueError("The two fields must be on one mesh.")
-        return self._sum(
+            return self.double_wedge(as_field(other))
+        return self._joined(other)._sum(
             [
                 (self._basis(*mine).double_wedge(self._basis(*theirs)), a * b)
                 for (mine, a), (theirs, b) in product(
@@ -166,10 +94,14 @@ class DoubleFormField:
     def hodge_star(self, metric: Metric | Expr | None = None) -> DoubleFormField:
         """Return the Hodge star of both factors."""
         if metric is None:
-            return self._map(DoubleForm.hodge_star)
+            return self._map(DoubleForm.hodge_star, self._mixing(None))
         checked = self._metric(metric)
-        g = _on_each_axis(self._coframe, checked.tensor if checked is metric else metric)
-        return self._transformed(ufl.inv(g), ufl.det(g)).hodge_star()
+        g = on_each_axis(
+            self._coframe, self._on_side(checked.tensor if checked is metric else metric)
+        )
+        return self._transformed(ufl.inv(g), ufl.det(g))._map(
+            DoubleForm.hodge_star, self._mixing(metric)
+        )
 
     def inner(self, other: DoubleFormField, metric: Metric | Expr | None = None) -> Expr:
         """Return ⟨φ, ψ⟩, in which the e^I ⊗ e^J of an orthonormal basis are orthonormal.
@@ -180,7 +112,7 @@ class DoubleFormField:
             raise TypeError(f"This needs another DoubleFormField, not a {type(other).__name__}.")
         if (other.mesh, other.p, other.q) != (self.mesh, self.p, self.q):
             raise ValueError(f"The other field must be a ({self.p},{self.q})-form on this mesh.")
-        raised = self._matrix()
+        raised = self._joined(other)._matrix()
         if metric is not None:
             raised = transform(self._inverse(metric), raised, self.p, self.q)
         return ufl.inner(raised, other._matrix())
@@ -195,20 +127,44 @@ class DoubleFormField:
                 for (left, right), c in self._components.items()
                 for i, s, first in contractions(left)
                 for j, t, second in contractions(right)
-            ]
+            ],
+            self._mixing(metric),
         )
+
+    def interior_left(self, vector: Expr) -> DoubleFormField:
+        """Return the (p - 1, q)-form that has `vector` in the first slot of its left factor."""
+        require_degrees(self.dim, self.p - 1, self.q)
+        if getattr(vector, "ufl_shape", None) != (self.mesh.geometric_dimension,):
+            raise ValueError(f"This needs a UFL vector of length {self.mesh.geometric_dimension}.")
+        in_frame = on_each_axis(self._coframe, vector)
+        terms = [
+            (sign * self._basis(rest, right), in_frame[i] * c)
+            for (left, right), c in self._components.items()
+            for i, sign, rest in contractions(left)
+        ]
+        return self._sum(terms, min(self._mixing(None), recognise(vector).entries))
+
+    def interior_right(self, vector: Expr) -> DoubleFormField:
+        """Return the same for the right factor."""
+        require_degrees(self.dim, self.p, self.q - 1)
+        return self.transpose().interior_left(vector).transpose()
 
     def derivative_left(self, metric: Metric | Expr | None = None) -> DoubleFormField:
         """Return d_L φ = Σ_i dx^i ∧ ∇_i φ, the exterior covariant derivative of the left factor."""
         require_degrees(self.dim, self.p + 1, self.q)
         # The symbols are symmetric, so their terms in the left factor would cancel.
         slopes = self._slopes(self._metric(metric), in_left_factor=False)
+        # The trace of d_L φ is d_L of the trace, but for the bending of the facet.
+        is_natural = self.q == 0 or (
+            metric is None and self.mesh.is_piecewise_linear_simplex_domain()
+        )
         return self._sum(
             [
                 (self._basis((i,), ()).double_wedge(form), c)
                 for i, terms in enumerate(slopes)
                 for form, c in terms
-            ]
+            ],
+            min(self._continuity, Continuity.TRACE if is_natural else Continuity.UNKNOWN),
         )
 
     def derivative_right(self, metric: Metric | Expr | None = None) -> DoubleFormField:
@@ -227,7 +183,8 @@ class DoubleFormField:
                 for i, terms in enumerate(slopes)
                 for (left, right), c in self._collected(terms).items()
                 for j, sign, rest in contractions(left)
-            ]
+            ],
+            min(self._mixing(metric), Continuity.UNKNOWN),
         )
 
     def codifferential_right(self, metric: Metric | Expr | None = None) -> DoubleFormField:
@@ -237,63 +194,21 @@ class DoubleFormField:
 
     def trace(self) -> DoubleFormField:
         """Return the tangential part on a facet, for use in ``ds`` and ``dS`` integrals."""
-        normal = _on_each_axis(self._coframe, facet_normal(self.mesh))
+        normal = facet_normal(self.mesh)
+        normal = on_each_axis(self._coframe, normal(self._sides[0]) if self._sides else normal)
         return self._transformed(ufl.Identity(self.dim) - ufl.outer(normal, normal), 1)
 
-    def _proxy(self, rotate: str | None) -> Proxy:
-        require_rotation(self.dim, self.p, self.q, rotate)
-        return Proxy(self.dim, self.p, self.q, rotate)
+    def _map(
+        self, operator: Callable[[DoubleForm], DoubleForm], continuity: Continuity | None = None
+    ) -> DoubleFormField:
+        terms = [(operator(self._basis(*key)), c) for key, c in self._components.items()]
+        return self._sum(terms, continuity)
 
-    def _orientation(self, proxy: Proxy) -> Expr | int:
-        """The frame of a surface follows the reference cell, but a proxy the chosen side."""
-        left, right = proxy.factors
-        has_sides = self.mesh.geometric_dimension > self.dim and self.dim <= FIAT_MAX_DIMENSION
-        return (
-            CellOrientation(self.mesh) if has_sides and left.is_oriented != right.is_oriented else 1
-        )
-
-    def _mapped(self, matrix: Expr, value: Expr) -> Expr:
-        """Move a proxy between the frame and the surrounding space."""
-        if self.dim > FIAT_MAX_DIMENSION and not isinstance(matrix, ufl.Identity):
-            return transform(matrix.T, value, self.p, self.q)
-        return _on_each_axis(matrix, value)
-
-    def _read(self, value: Expr, proxy: Proxy) -> Components:
-        in_frame = self._mapped(self._coframe, value)
-        return {
-            key: sign * (in_frame[index] if index else in_frame)
-            for key, sign, index in _entries(proxy)
-        }
-
-    def _write(self, proxy: Proxy) -> Expr:
-        entries = np.empty(proxy.shape, dtype=object)
-        for key, sign, index in _entries(proxy):
-            entries[index] = sign * self._components[key]
-        return self._mapped(
-            self._frame, ufl.as_tensor(entries.tolist()) if proxy.shape else entries[()]
-        )
-
-    def _basis(self, left: MultiIndex, right: MultiIndex) -> DoubleForm:
-        return monomial((0,) * self.dim, left, right)
-
-    def _map(self, operator: Callable[[DoubleForm], DoubleForm]) -> DoubleFormField:
-        return self._sum([(operator(self._basis(*key)), c) for key, c in self._components.items()])
-
-    def _sum(self, terms: Terms) -> DoubleFormField:
-        result: DoubleFormField = copy(self)
-        first = terms[0][0]
-        result.p, result.q = require_degrees(self.dim, first.p, first.q)
-        result._components = self._collected(terms)
-        return result
-
-    def _collected(self, terms: Terms) -> Components:
-        first = terms[0][0]
-        keys = product(increasing(self.dim, first.p), increasing(self.dim, first.q))
-        components = dict.fromkeys(keys, ufl.zero())
-        for form, scalar in terms:
-            for (_, left, right), c in form.terms.items():
-                components[left, right] += float(c) * scalar
-        return components
+    def _mixing(self, metric: Metric | Expr | None) -> Continuity:
+        """Return what is left of the continuity when normal parts are mixed into the trace."""
+        if self._continuity is Continuity.TRACE:
+            return Continuity.BROKEN
+        return self._continuity if metric is None else min(self._continuity, Continuity.UNKNOWN)
 
     def _alternated(self, tensor: Expr, p: int, q: int) -> DoubleFormField:
         in_frame, count = on_axes(self._coframe, tensor, range(p + q)), factorial(p) * factorial(q)
@@ -318,7 +233,7 @@ class DoubleFormField:
         """Return the inverse metric in the frame."""
         if (metric := self._metric(metric)) is None:
             return ufl.Identity(self.dim)
-        return _on_each_axis(self._coframe, metric.inverse)
+        return on_each_axis(self._coframe, self._on_side(metric.inverse))
 
     def _slopes(self, metric: Metric | None, *, in_left_factor: bool) -> list[Terms]:
         """Return ∇_i φ for each vector of the frame."""
@@ -335,7 +250,7 @@ class DoubleFormField:
             components = self._read(protected(slope, self.mesh), proxy)
             slopes.append([(self._basis(*key), c) for key, c in components.items()])
         if metric is not None:
-            symbols = on_axes(self._coframe, metric.christoffel, range(3))
+            symbols = on_axes(self._coframe, self._on_side(metric.christoffel), range(3))
             # Each slot in turn changes by ∇_i e^k = -Γ^k_ij e^j.
             for ((left, right), c), j in product(self._components.items(), range(self.dim)):
                 changes = [
@@ -349,56 +264,19 @@ class DoubleFormField:
                     terms += [(form, symbols[k, i, j] * c) for k, form in changes if form]
         return slopes
 
-    def _matrix(self) -> Expr:
-        """Return the components as one expression, with the axes that `transform` takes."""
-        values = np.fromiter(self._components.values(), dtype=object)
-        shape = axes(self.dim, self.p, self.q)
-        return ufl.as_tensor(values.reshape(shape).tolist()) if shape else values[0]
-
     def _transformed(self, matrix: Expr, scale: Expr | int) -> DoubleFormField:
         """Apply a matrix to every slot."""
         # As one tensor, the components are mapped by two short loops, and not by a sum for each.
         mapped = scale * transform(matrix.T, self._matrix(), self.p, self.q)
-        result: DoubleFormField = copy(self)
         entries = (mapped[index] if index else mapped for index in np.ndindex(mapped.ufl_shape))
-        result._components = dict(zip(self._components, entries, strict=True))
-        return result
+        return self._with(dict(zip(self._components, entries, strict=True)), self._continuity)
 
 
-def _as_field(value: Expr) -> DoubleFormField:
-    if not isinstance(value, Expr) or form_of(value) is None:
+def as_field(value: Expr) -> DoubleFormField:
+    """Return the field of an expression that knows its degrees."""
+    if not isinstance(value, Expr) or recognise(value).form is None:
         raise TypeError(
             f"This needs a DoubleFormField, and the degrees of a {type(value).__name__} are not "
             "known. Pass DoubleFormField(value, p, q)."
         )
     return DoubleFormField(value)
-
-
-def _entries(proxy: Proxy) -> list[tuple[tuple[MultiIndex, MultiIndex], int, tuple[int, ...]]]:
-    """Return, for each component, the sign and the index with which the proxy holds it."""
-    keys = product(increasing(proxy.dim, proxy.p), increasing(proxy.dim, proxy.q))
-    size = proxy.component_shape[0] * proxy.component_shape[1]
-    units = proxy.from_components(np.eye(size).reshape(size, *proxy.component_shape))
-    return [
-        (key, int(unit.sum()), tuple(np.argwhere(unit)[0].tolist()))
-        for key, unit in zip(keys, units, strict=True)
-    ]
-
-
-def _on_each_axis(matrix: Expr, value: Expr) -> Expr:
-    if not value.ufl_shape or isinstance(matrix, ufl.Identity):
-        return value
-    return ufl.dot(matrix, ufl.dot(value, matrix.T) if len(value.ufl_shape) == 2 else value)
-
-
-def _orthonormal_frame(mesh: AbstractDomain) -> Expr:
-    """Return a matrix whose columns are an orthonormal basis of the tangent space."""
-    if mesh.geometric_dimension == mesh.topological_dimension:
-        return ufl.Identity(mesh.geometric_dimension)
-    columns: list[Expr] = []
-    for i in range(mesh.topological_dimension):
-        edge = ufl.Jacobian(mesh)[:, i]
-        for column in columns:
-            edge -= ufl.dot(edge, column) * column
-        columns.append(edge / ufl.sqrt(ufl.dot(edge, edge)))
-    return ufl.as_tensor(columns).T

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -32,6 +33,26 @@ from fiat_doubleforms import summands
 from finat_glue.elements.families import FAMILIES
 from finat_glue.elements.wrappers import leaves
 
+#: For the pullback of a classical element: p and q, where -1 is N - 1, and the rotation in 2D.
+CLASSICAL: dict[str, tuple[int, int, str | None]] = {
+    "identity": (0, 0, None),
+    "covariant Piola": (1, 0, None),
+    "contravariant Piola": (-1, 0, "left"),
+    "double covariant Piola": (1, 1, None),
+    "double contravariant Piola": (-1, -1, "both"),
+    "covariant contravariant Piola": (1, -1, "right"),
+}
+
+
+class Continuity(IntEnum):
+    """On what the cells around a face agree."""
+
+    BROKEN = 0
+    #: An expression such as sym(grad(u)), which is taken on trust.
+    UNKNOWN = 1
+    TRACE = 2
+    FULL = 3
+
 
 @dataclass(frozen=True)
 class KnownForm:
@@ -41,72 +62,59 @@ class KnownForm:
     q: int
     rotate: str | None
     summands: tuple[int, ...]
-    #: Whether the cells around a face agree on the tangential trace; None if that is not known.
-    is_conforming: bool | None
+    continuity: Continuity
     #: Whether the element is one of ours, and not a classical one that is read as a form.
     is_ours: bool
 
 
-def form_of(value: Expr) -> KnownForm | None:
+class Recognition(NamedTuple):
+    """Which form an expression is, if that is known, and how continuous its entries are."""
+
+    form: KnownForm | None
+    entries: Continuity
+
+    def continuity(self, p: int, q: int, rotate: str | None = None) -> Continuity:
+        """Return the continuity of the expression when it is read as this form."""
+        if self.form and _degrees(self.form) == (p, q, rotate):
+            return max(self.form.continuity, self.entries)
+        return self.entries
+
+
+def recognise(value: Expr) -> Recognition:
     """Recognise a field of a space, a part of a mixed one, and their sums and scalar multiples."""
-    return _recognise(value)[0]
-
-
-def conformity(
-    value: Expr, p: int, q: int, rotate: str | None = None, summands: Collection[int] | None = None
-) -> bool | None:
-    """Return whether `value`, read as this form, has a continuous trace and only these summands.
-
-    None means that it is an expression of which neither is known.
-    """
-    known, is_continuous = _recognise(value)
-    if known and summands is not None and known.is_ours and not {*known.summands} <= {*summands}:
-        return False
-    if known and _degrees(known) == (p, q, rotate):
-        return is_continuous or known.is_conforming
-    return is_continuous or (None if known is None and element_of(value) is None else False)
-
-
-def _recognise(value: Expr) -> tuple[KnownForm | None, bool]:
-    """Return the form, and whether all its components are known to be continuous."""
-    forms: dict[Expr, KnownForm | None] = {}
-    continuous: dict[Expr, bool] = {}
+    found: dict[Expr, Recognition] = {}
     for node in unique_post_traversal(value):
         if (element := element_of(node)) is not None:
-            forms[node] = _form_of_element(element)
-            continuous[node] = element.family() == "Real" or element.sobolev_space <= ufl.H1
-        else:
-            forms[node] = _combined(node, forms, continuous)
-            continuous[node] = _keeps_continuity(node) and all(
-                continuous[each] for each in node.ufl_operands
-            )
-    return forms[value], continuous[value]
+            is_full = element.family() == "Real" or element.sobolev_space <= ufl.H1
+            entries = Continuity.FULL if is_full else Continuity.BROKEN
+            found[node] = Recognition(_form_of_element(element), entries)
+            continue
+        form = _combined(node, found)
+        is_full = _keeps_continuity(node) and all(
+            found[each].entries is Continuity.FULL for each in node.ufl_operands
+        )
+        unless_full = Continuity.BROKEN if form else Continuity.UNKNOWN
+        found[node] = Recognition(form, Continuity.FULL if is_full else unless_full)
+    return found[value]
 
 
-def _combined(
-    node: Expr, forms: dict[Expr, KnownForm | None], continuous: dict[Expr, bool]
-) -> KnownForm | None:
+def _combined(node: Expr, found: dict[Expr, Recognition]) -> KnownForm | None:
     if isinstance(node, Conj | Restricted | Variable):
-        return forms[node.ufl_operands[0]]
+        return found[node.ufl_operands[0]].form
     if isinstance(node, Sum):
-        first, second = (forms[each] for each in node.ufl_operands)
+        first, second = (found[each].form for each in node.ufl_operands)
         if not first or not second or _degrees(first) != _degrees(second):
             return None
         return replace(
             first,
             summands=tuple(sorted({*first.summands, *second.summands})),
-            is_conforming=min(
-                first.is_conforming, second.is_conforming, key=[False, None, True].index
-            ),
+            continuity=min(first.continuity, second.continuity),
             is_ours=first.is_ours or second.is_ours,
         )
     for factor, field in _factorisations(node):
-        known, scalar = forms[field], forms[factor]
-        if known and (scalar is None or scalar.p == scalar.q == 0):
-            if continuous[factor]:
-                return known
-            # A factor such as sqrt(det(g)) may well be meant, and is not known to jump.
-            return replace(known, is_conforming=False if scalar else known.is_conforming and None)
+        form, scalar = found[field].form, found[factor]
+        if form and (scalar.form is None or scalar.form.p == scalar.form.q == 0):
+            return replace(form, continuity=min(form.continuity, scalar.continuity(0, 0)))
     return None
 
 
@@ -178,26 +186,19 @@ def _form_of_element(element: FiniteElementBase) -> KnownForm | None:
     return replace(
         known[0],
         summands=tuple(np.unique([m for each in known for m in each.summands]).tolist()),
-        is_conforming=all(each.is_conforming for each in known) and not is_broken,
+        continuity=Continuity.BROKEN if is_broken else min(each.continuity for each in known),
     )
 
 
 def _form_of_leaf(element: FiniteElementBase) -> KnownForm | None:
     if family := FAMILIES.get(element.family()):
         proxy = family.proxy
-        return KnownForm(proxy.p, proxy.q, proxy.rotate, family.summands, True, True)
-    dim, space = element.cell.topological_dimension, element.sobolev_space
-    degrees = {
-        "identity": (0, 0),
-        "L2 Piola": (dim, 0),
-        "covariant Piola": (1, 0),
-        "contravariant Piola": (dim - 1, 0),
-        "double covariant Piola": (1, 1),
-        "double contravariant Piola": (dim - 1, dim - 1),
-    }.get(element.mapping())
-    if degrees is None or (degrees == (0, 0) and element.reference_value_shape):
+        return KnownForm(proxy.p, proxy.q, proxy.rotate, family.summands, Continuity.TRACE, True)
+    dim, mapping = element.cell.topological_dimension, element.mapping()
+    if mapping not in CLASSICAL or (mapping == "identity" and element.reference_value_shape):
         return None
-    rotations = {"contravariant Piola": "left", "double contravariant Piola": "both"}
-    rotate = rotations.get(element.mapping()) if dim == 2 else None
-    is_conforming = element.family() == "Real" or space != ufl.L2 or degrees == (dim, 0)
-    return KnownForm(*degrees, rotate, (summands(dim, *degrees)[0],), is_conforming, False)
+    left, right, rotate = CLASSICAL[mapping]
+    p, q = (dim - 1 if k == -1 else k for k in (left, right))
+    is_broken = element.sobolev_space == ufl.L2 and element.family() != "Real"
+    continuity = Continuity.BROKEN if is_broken else Continuity.TRACE
+    return KnownForm(p, q, rotate if dim == 2 else None, (*summands(dim, p, q),), continuity, False)

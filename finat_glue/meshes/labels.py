@@ -7,7 +7,8 @@ from firedrake import PETSc
 from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
 
-from fiat_doubleforms.elements.cells import Array, Indices
+from fiat_doubleforms.elements.cells import Indices
+from finat_glue.meshes.coordinates import vertex_coordinates
 from finat_glue.meshes.groups import LABELS, Names, store_names
 from finat_glue.meshes.marked_cells import MarkedCells
 from finat_glue.strata import set_stratum
@@ -21,7 +22,7 @@ def labelled_plex(
     comm: MPI.Comm,
 ) -> PETSc.DMPlex:
     """Return the plex of the first rank's `marked`, cut open along some groups of facets."""
-    cells, points = (marked.cells, _vertex_coordinates(marked)) if marked else (None, None)
+    cells, points = (marked.cells, vertex_coordinates(marked)) if marked else (None, None)
     plex = plex_from_cell_list(dim, cells, points, comm)
 
     def facets(number: int) -> Indices:
@@ -41,22 +42,6 @@ def labelled_plex(
             for number, each in by_group.items():
                 set_stratum(plex, label, number, each)
     return plex
-
-
-def _vertex_coordinates(marked: MarkedCells) -> Array:
-    """Return the plex's coordinates, by which a refined cell is later found in its parent.
-
-    Across glued sides they are no geometry. Coordinates for each cell would be, but PETSc could not
-    refine those adaptively.
-    """
-    corners = marked.points[:, : marked.dim + 1]
-    points = np.zeros((marked.cells.max() + 1, corners.shape[2]))
-    points[marked.cells] = corners
-    glued = np.unique(marked.cells[(points[marked.cells] != corners).any(axis=2)])
-    # This keeps a cell that now reaches across the mesh from being flat.
-    shortest = np.linalg.norm(corners[:, 1:] - corners[:, :1], axis=2).min()
-    points[glued] += shortest / 10 * np.random.default_rng(0).uniform(-1, 1, points[glued].shape)
-    return points
 
 
 def _with_copies(plex: PETSc.DMPlex, facets: Sequence[int]) -> PETSc.DMPlex:

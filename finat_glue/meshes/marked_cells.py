@@ -28,7 +28,7 @@ CHILDREN = {
 
 @dataclass(frozen=True)
 class MarkedCells:
-    """Triangles or tetrahedra. The vertices give the topology, and the points the geometry."""
+    """Simplices up to 3D. The vertices give the topology, and the points the geometry."""
 
     #: Vertex numbers, from 0 and without gaps.
     cells: Indices

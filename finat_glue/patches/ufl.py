@@ -5,12 +5,14 @@ from collections.abc import Callable, Iterable
 import ufl
 from ufl import Form, Integral
 from ufl.algorithms import extract_type
+from ufl.algorithms.map_integrands import map_integrands
 from ufl.classes import Label
 from ufl.core.expr import Expr
 from ufl.domain import AbstractDomain, extract_domains
 
 from finat_glue.elements.wrappers import elements_in
 from finat_glue.hooks import Feature, Patch
+from finat_glue.patches.bound_indices import with_distinct_sums
 
 #: In the metadata of an integral, this protects its derivatives whatever its elements are.
 KEEP_INDICES = "finat_glue_keep_indices"
@@ -59,7 +61,9 @@ def _simplify_indices(original: Callable[..., Form | Expr], o: Form | Expr) -> F
     That silently corrupts second derivatives of Piola-mapped functions on curved cells.
     """
     integrals = o.integrals() if isinstance(o, Form) else ()
-    return o if _is_protected(integrals) or _is_curved_double_form(o) else original(o)
+    if _is_protected(integrals) or _is_curved_double_form(o):
+        return map_integrands(with_distinct_sums, o)
+    return original(o)
 
 
 PATCHES = [

@@ -207,7 +207,7 @@ def _compliance(sigma: Expr, tau: Expr, mu: Expr, lam: Expr) -> Form:
 
 
 def _pairing(tau: Expr, v: Expr, n: Expr) -> Form:
-    """Return b(τ, v). Like `inner`, it conjugates v."""
+    """Return -⟨∇v, τ⟩, with v conjugated. `derivative_form` would refuse a load's broken stress."""
     return -inner(tau, grad(v)) * dx + inner(dot(n, tau * n), dot(v, n)) * ds_cell
 
 

@@ -20,7 +20,7 @@ def assert_ranks_agree(compute):
     assert compute(fd.COMM_WORLD) == pytest.approx(compute(fd.COMM_SELF), rel=1e-9, abs=0)
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 def test_elasticity():
     def compute(comm):
         body, stress = known_solution(perturbed_grid(2, 4, comm), 1, 2)

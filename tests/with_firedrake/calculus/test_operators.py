@@ -167,3 +167,41 @@ def test_a_field_in_place_of_an_expression_names_the_way_out():
     ]:
         with pytest.raises((ValueError, TypeError, AttributeError), match=message):
             attempt()
+
+
+@pytest.mark.quick
+def test_a_field_is_a_value():
+    mesh = box(3, 1)
+    x, V = fd.SpatialCoordinate(mesh), DoubleFormSpace(mesh, 1, 2, 1, 0)
+    f, g = (random_function(V, seed) for seed in (1, 2))
+    F, G = DoubleFormField(f), DoubleFormField(g)
+    total = sum([x[0] * F, -G / (2 + x[1]), np.float64(3) * F - G * fd.Constant(2)])
+    assert distance(total.proxy(), (x[0] + 3) * f - g / (2 + x[1]) - 2 * g, degree=2) < 1e-11
+    # The row of a flux is the axis that its 2-form leaves out.
+    entries = fd.as_vector([F[(1, 2), 0], F[(0, 2), (1,)], F[(2, 0), 1], F[(1, 1), 2]])
+    assert distance(entries, fd.as_vector([f[0, 0], -f[1, 1], f[1, 1], 0])) < 1e-11
+    inner = F.interior_right(x).interior_left(fd.as_vector([0, 0, 1])).proxy()
+    assert distance(inner, fd.cross(f * x, fd.as_vector([0, 0, 1]))) < 1e-11
+    jump = F("+") - F("-")
+    assert (
+        fd.assemble(jump.trace().inner(jump) * fd.dS) < 1e-9 < fd.assemble(jump.inner(jump) * fd.dS)
+    )
+    assert "(2,1)-form in 3D, with continuous trace, on the side +" in repr(F("+"))
+    for attempt, message in [
+        (lambda: F + F.transpose(), "cannot be added"),
+        (lambda: F + f, "Only a DoubleFormField"),
+        (lambda: F * G, "double_wedge and inner"),
+        (lambda: F[0, 1], r"as in \[\(0, 1\), \(0,\)\]"),
+        (lambda: F("+")("-"), "restricted once"),
+    ]:
+        with pytest.raises((ValueError, TypeError, IndexError), match=message):
+            attempt()
+
+
+def test_the_two_sides_of_a_facet_on_a_surface():
+    f = random_function(DoubleFormSpace(sphere(0), 1, 1, 1, 0))
+    plus, minus = (DoubleFormField(f)(side) for side in "+-")
+    assert fd.assemble((plus.trace().proxy() - minus.trace().proxy()) ** 2 * fd.dS) < 1e-20
+    assert fd.assemble((plus[0, 2] - f("+")[0, 2]) ** 2 * fd.dS) < 1e-20
+    with pytest.raises(ValueError, match="different tangent spaces"):
+        plus - minus

@@ -9,7 +9,7 @@ from programs import run
 
 
 def test_firedrake_on_two_ranks_gives_the_numbers_of_numpy(tmp_path):
-    options = ["--metric", "graph", "--refinements", "0"]
+    options = ["--metric", "graph", "--degree", "1", "--refinements", "0"]
     (expected,) = curvature_4d.main([*options, "--backend", "numpy"])
     command = sys.executable, curvature_4d.__file__, *options, "--output", tmp_path
     assert run("mpiexec", "-n", "2", *command).stdout.count("riemann_error") == 1

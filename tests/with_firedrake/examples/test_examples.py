@@ -6,6 +6,8 @@ import sys
 from subprocess import PIPE, Popen
 
 import curvature
+import einstein_bianchi
+import incompatibility
 import numpy as np
 import plate
 import pytest
@@ -82,3 +84,21 @@ def test_ctrl_c_keeps_the_last_finished_mesh_and_nothing_older(tmp_path):
     (fields,) = tmp_path.glob("fields/*")
     assert f'NumberOfCells="{cells}"'.encode() in fields.read_bytes()
     assert [(tmp_path / name).exists() for name in (*earlier, "notes.txt")] == [0, 0, 0, 1]
+
+
+def test_the_spectrum_of_inc():
+    last = rows(incompatibility, "--refinements 1")[-1]
+    assert [last[f"near {n}"] for n in (1, -1)] == pytest.approx([1, -1], abs=0.15)
+    # On such coarse meshes the rate is still rising towards 2.
+    assert 1.4 < last["eigenvalue_rate"] < 2
+
+
+def test_the_linearised_riemann_tensor():
+    last = rows(incompatibility, "--dim 4 --refinements 1")[-1]
+    assert last["riemann_rate"] == pytest.approx(1, abs=0.25)
+
+
+def test_a_gravitational_wave_keeps_its_energy():
+    last = rows(einstein_bianchi, "--refinements 1")[-1]
+    assert last["energy_drift"] < 1e-12
+    assert [last["electric_rate"], last["magnetic_rate"]] == pytest.approx([2, 1], abs=0.15)

@@ -6,11 +6,12 @@ import firedrake as fd
 import numpy as np
 import pytest
 from programs import run
+from sample_meshes import moved
 from sample_triangulations import delaunay, random_member
 from spaces import Space, single_summands
 
-from fiat_doubleforms import kuhn_grid, simplex_boundary
-from finat_glue import DoubleFormField, SimplexMesh, to_global_space
+from fiat_doubleforms import Triangulation, kuhn_grid, simplex_boundary
+from finat_glue import DoubleFormField, DoubleFormSpace, SimplexMesh, to_global_space
 
 GRID = kuhn_grid(4, 1, upper=[1, 2e-2, 3, 40])
 CASES = [(GRID, space, space.lowest_degree) for space in single_summands(4)]
@@ -102,3 +103,12 @@ def test_a_kernel_that_would_overflow_the_stack_is_refused_from_the_cache_too():
         limited = "bash", "-c", f'ulimit -s {kilobytes} && exec "$@"', "bash"
         result = run(*limited, sys.executable, "-c", LARGE_KERNEL, status=status)
     assert "needs 18 MB of stack" in result.stderr
+
+
+def test_second_derivatives_on_a_curved_cell():
+    flat = SimplexMesh(Triangulation(np.eye(5, 4, -1), [range(5)]))
+    mesh = moved(flat, lambda x: [x[i] + x[(i + 1) % 4] ** 2 / 5 for i in range(4)], degree=2)
+    x, V = fd.SpatialCoordinate(mesh), DoubleFormSpace(mesh, 1, 1, 0, 0)
+    # A constant covector pulls back to a polynomial of degree 1.
+    constant = fd.Function(V).interpolate(fd.as_vector([1, 2, 3, 4]))
+    assert abs(fd.assemble(x[0] * constant[0].dx(1).dx(1) * fd.dx(degree=1))) < 1e-13

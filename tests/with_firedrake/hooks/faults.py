@@ -65,6 +65,11 @@ def second_derivative():
     mesh = bent(fd.UnitSquareMesh(1, 1))
     slope = field(mesh, degree=1)[0, 0].dx(1)
     assert_is_the_derivative(slope.dx(1), slope, mesh)
+    # As in four dimensions, where the sums are too long for TSFC to unroll them.
+    in_loops = fd.dx(mesh, degree=24, metadata={"unroll_indexsum": 0})
+    assert fd.assemble(slope.dx(1) * in_loops - slope.dx(1) * fd.dx(degree=23)) == pytest.approx(
+        0, abs=1e-9
+    )
     second = fd.Function(fd.FunctionSpace(mesh, "Quadrature", 24)).interpolate(slope.dx(1))
     assert_is_the_derivative(second, slope, mesh)
 
@@ -173,6 +178,18 @@ def checkpoint_on_curved_cells():
     assert sizes[1] == pytest.approx(sizes[0], rel=1e-11)
 
 
+@needs("firedrake:CheckpointFile.__init__")
+def truncated_checkpoint():
+    with tempfile.TemporaryDirectory() as folder:
+        with fd.CheckpointFile(f"{folder}/f.h5", "w") as file:
+            file.save_function(field(fd.UnitSquareMesh(1, 1)))
+        os.truncate(f"{folder}/f.h5", 2000)
+        try:
+            fd.CheckpointFile(f"{folder}/f.h5", "r")
+        except fd.PETSc.Error as error:
+            assert "truncated" in str(error)
+
+
 def assert_is_one_on_the_boundary(bc):
     f = fd.Function(bc.function_space())
     bc.apply(f)
@@ -277,7 +294,7 @@ def projection_between_meshes():
 @needs("firedrake.pyplot.mpl:FunctionPlotter.__call__")
 def plot():
     f = field(fd.UnitSquareMesh(2, 2), "DoubleForm(2,2,0)").interpolate(fd.Constant(3))
-    assert np.allclose(pyplot.tripcolor(f, axes=Figure().subplots()).get_array(), 3)
+    assert np.allclose(pyplot.FunctionPlotter(f.function_space().mesh(), 1)(f), 3)
 
 
 @needs("firedrake.interpolation:_build_interpolation_callables")

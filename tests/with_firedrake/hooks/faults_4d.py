@@ -123,6 +123,7 @@ def checkpoint():
     f = box().coordinates
     with tempfile.TemporaryDirectory() as folder:
         with fd.CheckpointFile(f"{folder}/f.h5", "w") as file:
+            file.save_mesh(f.function_space().mesh())
             file.save_function(f, idx=2, name="f")
         with fd.CheckpointFile(f"{folder}/f.h5", "r") as file:
             mesh = file.load_mesh()

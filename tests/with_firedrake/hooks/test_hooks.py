@@ -65,7 +65,7 @@ def test_a_library_that_cannot_be_imported_takes_only_its_feature_along():
 
 FIRST_USES = {
     "4D file": "CheckpointFile('tests/data/checkpoint-4d-1.h5', 'r').load_mesh('sample')",
-    "groups in a file": "1 * ds('rim', domain=CheckpointFile('tests/data/checkpoint-groups-1.h5', 'r').load_mesh('disk'))",
+    "groups": "CheckpointFile('tests/data/checkpoint-groups-1.h5', 'r').load_mesh('disk')",
     "4D element": "finat.element_factory.create_element(FiniteElement('CG', 'pentatope', 2))",
     "four coordinates": "Mesh(Function(VectorFunctionSpace(UnitSquareMesh(1, 1), 'CG', 1, dim=4)))",
 }

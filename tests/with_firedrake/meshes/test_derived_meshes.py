@@ -6,7 +6,8 @@ import pytest
 from gmsh_files import BAR_3D, STORED, saved
 from reference import DATA
 
-from finat_glue import DoubleFormSpace, read_gmsh
+from fiat_doubleforms import kuhn_grid
+from finat_glue import DoubleFormSpace, SimplexMesh, read_gmsh
 
 DISK = """
 SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1, 1}; Mesh.MeshSizeMin = 0.7; Mesh.ElementOrder = 2;
@@ -153,3 +154,14 @@ def test_a_periodic_mesh_that_e583721_saved():
         mesh = file.load_mesh("strip")
     for child in (fd.MeshHierarchy(mesh, 1)[1], fd.Submesh(mesh), adapted(mesh)):
         assert fd.assemble(1 * fd.dx(child)) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_a_periodic_triangulation(dim):
+    mesh = SimplexMesh(kuhn_grid(dim, 3, periodic=True))
+    for child in (
+        fd.MeshHierarchy(mesh, 2)[2],
+        fd.Submesh(mesh),
+        *map(adapted, [mesh] * (dim > 1)),
+    ):
+        assert fd.assemble(1 * fd.dx(child)) == pytest.approx(1)

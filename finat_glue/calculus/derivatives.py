@@ -1,0 +1,190 @@
+"""The distributional derivatives of a double form whose trace is continuous.
+
+Each cell adds its own derivative, and what the field's normal parts leave on its facets and bones.
+Those terms see only the trace of the test field, on which the cells agree.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import ufl
+from firedrake import MeshGeometry
+from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments, extract_type
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.classes import Restricted
+from ufl.core.expr import Expr
+
+from fiat_doubleforms import summands
+from fiat_doubleforms.algebra.arguments import natural
+from fiat_doubleforms.elements.cells import require_quadrature
+from finat_glue.calculus.component_matrix import ComponentMatrix
+from finat_glue.calculus.degrees import polynomial_degree
+from finat_glue.calculus.metric_checks import require_gradient
+from finat_glue.calculus.operators import DoubleFormField
+from finat_glue.calculus.recognition import Continuity, recognise
+from finat_glue.calculus.values import continuity_of
+from finat_glue.integration.faces import Faces
+
+#: By how much each side raises p and q.
+SIDES = {"left": (1, 0), "right": (0, 1), "both": (1, 1)}
+#: TSFC's factorisation would multiply out all pairs of components, and unrolling is slow too.
+AS_WRITTEN = {"mode": "vanilla", "unroll_indexsum": 0}
+
+
+def derivative_form(
+    phi: Expr | DoubleFormField,
+    psi: Expr | DoubleFormField,
+    side: str,
+    *,
+    quadrature_degree: int | None = None,
+) -> ufl.Form:
+    """Return the distributional derivative of φ, tested with ψ. For smooth φ it is ∫ dφ ∧ ψ.
+
+    The boundary's facets count like the others, so unless ψ has no trace there, the form imposes
+    that the normal parts of φ vanish. With complex numbers it conjugates the test function, or if
+    there is none, ψ.
+
+    Parameters
+    ----------
+    phi, psi
+        Trial functions, test functions, functions, parts of mixed ones, their multiples and sums,
+        or `DoubleFormField`s. Their traces must be continuous, and the degrees of dφ and ψ must add
+        up to (N, N).
+    side
+        "left" for d_L, "right" for d_R, or "both" for d_L d_R.
+    quadrature_degree
+        The default is exact for polynomials on straight cells.
+    """
+    if side not in SIDES:
+        raise ValueError(f"side must be 'left', 'right' or 'both', not {side!r}.")
+    first = _field("phi", phi, "p, q")
+    degrees = _test_degrees(first, side)
+    second = _field("psi", psi, "{}, {}".format(*degrees))
+    _require_partners(first, second, degrees, side)
+    field, test = (ComponentMatrix.of(each) for each in (first, second))
+    mesh, order = first.mesh, sum(SIDES[side])
+    for role, each in (("phi", field), ("psi", test)):
+        if extract_type(each.matrix, Restricted):
+            raise ValueError(f"derivative_form sees one cell at a time; give {role} no side.")
+    require_gradient("phi", field.matrix, mesh)
+
+    exact = _degree(field.matrix, mesh) + _degree(test.matrix, mesh) - order
+    exact += mesh.topological_dimension * (mesh.ufl_coordinate_element().degree() - 1)
+    if quadrature_degree is not None:
+        require_quadrature(first.dim, natural("quadrature_degree", quadrature_degree))
+    if any(each.number() == 0 for each in extract_arguments(field.matrix)):
+        field = replace(field, matrix=ufl.conj(field.matrix))
+    else:
+        test = replace(test, matrix=ufl.conj(test.matrix))
+    if side == "right":
+        field, test = field.T, test.T
+
+    integrals = []
+    for faces, scale, form in _terms(field, mesh, order):
+        # Each step down to a face saves a derivative.
+        degree = max(exact + first.dim - faces.dim, 0)
+        density = abs(ufl.JacobianDeterminant(mesh)) * scale * form.paired(test)
+        term = faces.integral(density, degree if quadrature_degree is None else quadrature_degree)
+        integrals += term.integrals()
+    return ufl.Form([i.reconstruct(metadata=i.metadata() | AS_WRITTEN) for i in integrals])
+
+
+def _terms(
+    phi: ComponentMatrix, mesh: MeshGeometry, order: int
+) -> Iterator[tuple[Faces, Expr | int, ComponentMatrix]]:
+    """Yield d_L φ or d_L d_R φ by face, with the face's volume over the cell's, and a sign."""
+    dim = phi.dim
+    inside = phi.T.derivative().T if order == 2 else phi
+    yield Faces(mesh, dim), 1, inside.derivative()
+
+    facets = Faces(mesh, dim - 1)
+    (outward,) = _normals(facets, phi)
+    length = ufl.sqrt(ufl.dot(outward, outward))
+    n = outward / length
+    if order == 2 and phi.p:
+        # The jump that d_R leaves on the facet, differentiated along it, with the turning of n.
+        inside -= phi.interior(n).T.wedge(n).T.derivative()
+    if inside.q:
+        yield facets, -length, inside.T.interior(n).wedge(n).T.wedge(n)
+
+    if order == 2 and phi.p and phi.q:
+        bones = Faces(mesh, dim - 2)
+        a, b = _normals(bones, phi)
+        aa, ab, bb = ufl.dot(a, a), ufl.dot(a, b), ufl.dot(b, b)
+        # φ(normal; conormal) of both facets. Their lengths cancel against the bone's volume.
+        corners = phi.interior(a).T.interior(b - ab / aa * a)
+        corners -= phi.interior(b).T.interior(ab / bb * b - a)
+        yield bones, -1 / (aa * bb - ab * ab), corners.wedge(b).wedge(a).T.wedge(b).wedge(a)
+
+
+def _normals(faces: Faces, phi: ComponentMatrix) -> list[Expr]:
+    """Return the outward normals in the frame. Their Gram determinant gives the face's volume."""
+    inverse = ufl.JacobianInverse(faces.mesh)
+    return [ufl.dot(ufl.dot(each, inverse), phi.frame) for each in faces.normals]
+
+
+def _degree(matrix: Expr, mesh: MeshGeometry) -> int:
+    lowered = apply_algebra_lowering(matrix)
+    if mesh.is_piecewise_linear_simplex_domain():
+        return estimate_total_polynomial_degree(lowered)
+    return polynomial_degree(lowered)
+
+
+def _field(role: str, value: Expr | DoubleFormField, degrees: str) -> DoubleFormField:
+    if isinstance(value, DoubleFormField):
+        return value
+    if not isinstance(value, Expr) or recognise(value).form is None:
+        raise TypeError(
+            f"It is not known which form {role} is. Take it from a DoubleFormSpace, or pass "
+            f"DoubleFormField({role}, {degrees})."
+        )
+    return DoubleFormField(value)
+
+
+def _test_degrees(phi: DoubleFormField, side: str) -> tuple[int, int]:
+    dim, (left, right) = phi.dim, SIDES[side]
+    if not phi.mesh.ufl_cell().is_simplex:
+        raise ValueError(
+            f"derivative_form needs simplices, not {phi.mesh.ufl_cell().cellname} cells."
+        )
+    if max(phi.p + left, phi.q + right) > dim:
+        raise ValueError(
+            f"A ({phi.p},{phi.q})-form in {dim}D has no derivative on the side {side!r}, where its "
+            "degree is the highest. Exchange phi and psi, or choose another side."
+        )
+    if (
+        side == "both"
+        and phi.mesh.geometric_dimension > dim
+        and (phi.p, phi.q) not in ((0, 0), (dim - 1, dim - 1))
+    ):
+        raise ValueError(
+            f"On an embedded mesh, d_L d_R and d_R d_L of a ({phi.p},{phi.q})-form differ by the "
+            "curvature. That lies on the bones, where the field has no value, so neither exists. "
+            "Take one side at a time; for the linearised curvature there is incompatibility_form."
+        )
+    return dim - phi.p - left, dim - phi.q - right
+
+
+def _require_partners(
+    phi: DoubleFormField, psi: DoubleFormField, degrees: tuple[int, int], side: str
+) -> None:
+    def space(p: int, q: int) -> str:
+        valid = list(summands(phi.dim, p, q))
+        choice = f"m), with m in {valid}" if valid[1:] else f"{valid[0]})"
+        return f"DoubleFormSpace(mesh, degree, {p}, {q}, {choice}"
+
+    if psi.mesh != phi.mesh:
+        raise ValueError("phi and psi must be on one mesh.")
+    if (psi.p, psi.q) != degrees:
+        turned = ", or pass DoubleFormField(psi).transpose()" * ((psi.q, psi.p) == degrees)
+        raise ValueError(
+            f"On the side {side!r} a ({phi.p},{phi.q})-form in {phi.dim}D is tested with a "
+            "({},{})-form".format(*degrees)
+            + f", not a ({psi.p},{psi.q})-form. Take psi from {space(*degrees)}{turned}."
+        )
+    for role, field in (("phi", phi), ("psi", psi)):
+        if continuity_of(field) is Continuity.BROKEN:
+            raise ValueError(
+                f"The trace of {role} is not continuous, as a ({field.p},{field.q})-form. Take it "
+                f"from {space(field.p, field.q)}."
+            )

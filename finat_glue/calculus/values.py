@@ -1,0 +1,304 @@
+"""A double form with UFL components, as a value: its arithmetic, components and proxies."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from copy import copy
+from itertools import product
+from numbers import Number
+from types import EllipsisType
+from typing import NoReturn, Self
+
+import numpy as np
+import ufl
+from ufl.classes import CellOrientation
+from ufl.core.expr import Expr
+from ufl.domain import AbstractDomain, extract_unique_domain
+
+from fiat_doubleforms import DoubleForm
+from fiat_doubleforms.algebra.double_form import monomial
+from fiat_doubleforms.algebra.existence import require_degrees
+from fiat_doubleforms.algebra.multiindex import MultiIndex, increasing
+from fiat_doubleforms.elements.cells import FIAT_MAX_DIMENSION
+from fiat_doubleforms.elements.proxies import Proxy
+from fiat_doubleforms.elements.specification import require_rotation
+from finat_glue.calculus.components import alternating, on_axes
+from finat_glue.calculus.recognition import Continuity, recognise
+from finat_glue.elements.compounds import axes, transform
+
+Components = dict[tuple[MultiIndex, MultiIndex], Expr]
+#: Constant exact forms, each with a scalar factor.
+Terms = list[tuple[DoubleForm, Expr]]
+DESCRIPTIONS = {
+    Continuity.BROKEN: "discontinuous",
+    Continuity.UNKNOWN: "of unknown continuity",
+    Continuity.TRACE: "with continuous trace",
+    Continuity.FULL: "continuous",
+}
+
+
+class FormValue:
+    """The components of a (p, q)-form in an orthonormal frame. See `DoubleFormField`."""
+
+    #: NumPy's numbers then leave their products with a field to it.
+    __array_ufunc__ = None
+    __iter__ = None
+
+    def __init__(
+        self,
+        value: Expr,
+        p: int | None = None,
+        q: int | None = None,
+        *,
+        rotate: str | EllipsisType | None = ...,
+        mesh: AbstractDomain | None = None,
+    ) -> None:
+        value = ufl.as_ufl(value)
+        self.mesh = mesh or extract_unique_domain(value)
+        if self.mesh is None:
+            raise ValueError("This expression names no mesh; pass mesh=.")
+        self.dim = self.mesh.topological_dimension
+        known, _ = recognition = recognise(value)
+        if p is None or q is None:
+            if known is None or (p, q) != (None, None) or rotate not in (None, ...):
+                raise ValueError(
+                    "Give p and q, unless the value is a function of a space of forms."
+                )
+            p, q, rotate = known.p, known.q, known.rotate
+        elif rotate is ...:
+            # Firedrake's own vectors and matrices may be meant either way.
+            rotate = (
+                known.rotate if known and known.is_ours and (known.p, known.q) == (p, q) else None
+            )
+        self.p, self.q = require_degrees(self.dim, p, q)
+        proxy = self._proxy(rotate)
+        ambient_dim = self.mesh.geometric_dimension
+        shape = (ambient_dim,) * len(proxy.shape)
+        if self.dim > FIAT_MAX_DIMENSION:
+            shape = axes(ambient_dim, self.p, self.q)
+        if value.ufl_shape != shape:
+            raise ValueError(f"A ({p},{q})-form here has shape {shape}, not {value.ufl_shape}.")
+        self._continuity = recognition.continuity(self.p, self.q, rotate)
+        #: '+' or '-' if it is restricted, or both if it is made of fields on the two sides.
+        self._sides = ""
+        self._frame = _orthonormal_frame(self.mesh)
+        self._coframe = self._frame if isinstance(self._frame, ufl.Identity) else self._frame.T
+        self._components = self._read(self._orientation(proxy) * value, proxy)
+
+    def __repr__(self) -> str:
+        # UFL quotes this when it is given a field in place of an expression.
+        side = f", on the side {self._sides}" * (len(self._sides) == 1)
+        return (
+            f"<DoubleFormField: a ({self.p},{self.q})-form in {self.dim}D, "
+            f"{DESCRIPTIONS[continuity_of(self)]}{side}; for UFL and Firedrake, use its .proxy()>"
+        )
+
+    @property
+    def ufl_shape(self) -> NoReturn:
+        raise AttributeError(f"{self!r} is no UFL expression.")
+
+    def __add__(self, other: FormValue) -> Self:
+        # The built-in sum starts from 0.
+        if isinstance(other, int) and other == 0:
+            return self
+        if not isinstance(other, FormValue):
+            raise TypeError(f"Only a DoubleFormField can be added to {self!r}.")
+        if (other.p, other.q) != (self.p, self.q):
+            raise ValueError(
+                f"A ({self.p},{self.q})-form and a ({other.p},{other.q})-form cannot be added."
+            )
+        result = self._joined(other)
+        result._components = {
+            key: c + other._components[key] for key, c in self._components.items()
+        }
+        return result
+
+    __radd__ = __add__
+
+    def __neg__(self) -> Self:
+        return -1 * self
+
+    def __sub__(self, other: FormValue) -> Self:
+        return self + (-other)
+
+    def __mul__(self, scalar: Expr | complex) -> Self:
+        scalar = self._scalar(scalar)
+        continuity = min(self._continuity, recognise(scalar).continuity(0, 0))
+        return self._with({key: scalar * c for key, c in self._components.items()}, continuity)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, scalar: Expr | complex) -> Self:
+        scalar = self._scalar(scalar)
+        continuity = min(self._continuity, recognise(scalar).continuity(0, 0))
+        return self._with({key: c / scalar for key, c in self._components.items()}, continuity)
+
+    def __getitem__(self, key: tuple[int | Sequence[int], int | Sequence[int]]) -> Expr:
+        """Return φ(e_I; e_J) for ``[I, J]``, along the mesh's axes, in any order."""
+        size, slots = self.mesh.geometric_dimension, key if isinstance(key, tuple) else ()
+        slots = [tuple(each) if isinstance(each, Sequence) else (each,) for each in slots]
+        index = tuple(i for each in slots for i in each)
+        if [*map(len, slots)] != [self.p, self.q] or not all(i in range(size) for i in index):
+            example = tuple(range(self.p)), tuple(range(self.q))
+            raise IndexError(
+                f"A ({self.p},{self.q})-form takes two tuples of that many axes below {size}, "
+                f"as in {list(example)}, not {key!r}."
+            )
+        tensor = self.tensor()
+        return tensor[tuple(map(int, index))] if index else tensor
+
+    def __call__(self, side: str) -> Self:
+        """Restrict it to the side '+' or '-' of a facet."""
+        if side not in ("+", "-") or self._sides:
+            raise ValueError(f"A field is restricted once, to '+' or '-', and this is {self!r}.")
+        result = self._with({key: c(side) for key, c in self._components.items()}, self._continuity)
+        result._sides = side
+        if not isinstance(self._frame, ufl.Identity):
+            result._frame, result._coframe = self._frame(side), self._coframe(side)
+        return result
+
+    def tensor(self) -> Expr:
+        """Return the covariant tensor with p + q axes, for the methods of `Metric`."""
+        in_frame = alternating(lambda *key: self._components[key], self.dim, self.p, self.q)
+        return on_axes(self._frame, in_frame, range(self.p + self.q))
+
+    def proxy(self, rotate: str | None = None) -> Expr:
+        """Return the UFL expression, with the axes of a function in a `DoubleFormSpace`."""
+        proxy = self._proxy(rotate)
+        return self._orientation(proxy) * self._write(proxy)
+
+    def _scalar(self, value: object) -> Expr:
+        if not isinstance(value, Expr | Number) or ufl.as_ufl(value).ufl_shape:
+            raise TypeError(
+                f"{self!r} can be multiplied only by a scalar. For two fields there are "
+                "double_wedge and inner."
+            )
+        return ufl.as_ufl(value)
+
+    def _proxy(self, rotate: str | None) -> Proxy:
+        require_rotation(self.dim, self.p, self.q, rotate)
+        return Proxy(self.dim, self.p, self.q, rotate)
+
+    def _orientation(self, proxy: Proxy) -> Expr | int:
+        """The frame of a surface follows the reference cell, but a proxy the chosen side."""
+        left, right = proxy.factors
+        has_sides = self.mesh.geometric_dimension > self.dim and self.dim <= FIAT_MAX_DIMENSION
+        return (
+            self._on_side(CellOrientation(self.mesh))
+            if has_sides and left.is_oriented != right.is_oriented
+            else 1
+        )
+
+    def _mapped(self, matrix: Expr, value: Expr) -> Expr:
+        """Move a proxy between the frame and the surrounding space."""
+        if self.dim > FIAT_MAX_DIMENSION and not isinstance(matrix, ufl.Identity):
+            return transform(matrix.T, value, self.p, self.q)
+        return on_each_axis(matrix, value)
+
+    def _read(self, value: Expr, proxy: Proxy) -> Components:
+        in_frame = self._mapped(self._coframe, value)
+        return {
+            key: sign * (in_frame[index] if index else in_frame)
+            for key, sign, index in _entries(proxy)
+        }
+
+    def _write(self, proxy: Proxy) -> Expr:
+        entries = np.empty(proxy.shape, dtype=object)
+        for key, sign, index in _entries(proxy):
+            entries[index] = sign * self._components[key]
+        return self._mapped(
+            self._frame, ufl.as_tensor(entries.tolist()) if proxy.shape else entries[()]
+        )
+
+    def _basis(self, left: MultiIndex, right: MultiIndex) -> DoubleForm:
+        return monomial((0,) * self.dim, left, right)
+
+    def _on_side(self, value: Expr) -> Expr:
+        return value(self._sides) if len(self._sides) == 1 else value
+
+    def _with(self, components: Components, continuity: Continuity) -> Self:
+        result = copy(self)
+        result._components, result._continuity = components, continuity
+        return result
+
+    def _joined(self, other: FormValue) -> Self:
+        """Return a copy that knows what it shares with another field."""
+        if other.mesh != self.mesh:
+            raise ValueError("The two fields must be on one mesh.")
+        if other._sides != self._sides and not isinstance(self._frame, ufl.Identity):
+            raise ValueError(
+                "On a surface the two sides of a facet have different tangent spaces. Restrict "
+                "both fields to one side, or combine their proxies."
+            )
+        result = self._with(self._components, min(self._continuity, other._continuity))
+        result._sides = "".join(sorted({*self._sides, *other._sides}))
+        return result
+
+    def _sum(self, terms: Terms, continuity: Continuity | None = None) -> Self:
+        result = self._with({}, self._continuity if continuity is None else continuity)
+        first = terms[0][0]
+        result.p, result.q = require_degrees(self.dim, first.p, first.q)
+        result._components = self._collected(terms)
+        return result
+
+    def _collected(self, terms: Terms) -> Components:
+        first = terms[0][0]
+        keys = product(increasing(self.dim, first.p), increasing(self.dim, first.q))
+        components = dict.fromkeys(keys, ufl.zero())
+        for form, scalar in terms:
+            for (_, left, right), c in form.terms.items():
+                components[left, right] += float(c) * scalar
+        return components
+
+    def _matrix(self) -> Expr:
+        """Return the components as one expression, with the axes that `transform` takes."""
+        values = np.fromiter(self._components.values(), dtype=object)
+        shape = axes(self.dim, self.p, self.q)
+        return ufl.as_tensor(values.reshape(shape).tolist()) if shape else values[0]
+
+
+def continuity_of(field: FormValue) -> Continuity:
+    """Return what is known of a field's continuity."""
+    # A form of the top degree has no trace on a facet.
+    least = Continuity.TRACE if field.dim in (field.p, field.q) else Continuity.BROKEN
+    return max(field._continuity, least)
+
+
+def frame_of(field: FormValue) -> Expr:
+    """Return the matrix whose columns are a field's orthonormal frame."""
+    return field._frame
+
+
+def components_of(field: FormValue) -> list[Expr]:
+    """Return a field's components in its frame."""
+    return list(field._components.values())
+
+
+def _entries(proxy: Proxy) -> list[tuple[tuple[MultiIndex, MultiIndex], int, tuple[int, ...]]]:
+    """Return, for each component, the sign and the index with which the proxy holds it."""
+    keys = product(increasing(proxy.dim, proxy.p), increasing(proxy.dim, proxy.q))
+    size = proxy.component_shape[0] * proxy.component_shape[1]
+    units = proxy.from_components(np.eye(size).reshape(size, *proxy.component_shape))
+    return [
+        (key, int(unit.sum()), tuple(np.argwhere(unit)[0].tolist()))
+        for key, unit in zip(keys, units, strict=True)
+    ]
+
+
+def on_each_axis(matrix: Expr, value: Expr) -> Expr:
+    if not value.ufl_shape or isinstance(matrix, ufl.Identity):
+        return value
+    return ufl.dot(matrix, ufl.dot(value, matrix.T) if len(value.ufl_shape) == 2 else value)
+
+
+def _orthonormal_frame(mesh: AbstractDomain) -> Expr:
+    """Return a matrix whose columns are an orthonormal basis of the tangent space."""
+    if mesh.geometric_dimension == mesh.topological_dimension:
+        return ufl.Identity(mesh.geometric_dimension)
+    columns: list[Expr] = []
+    for i in range(mesh.topological_dimension):
+        edge = ufl.Jacobian(mesh)[:, i]
+        for column in columns:
+            edge -= ufl.dot(edge, column) * column
+        columns.append(edge / ufl.sqrt(ufl.dot(edge, edge)))
+    return ufl.as_tensor(columns).T
