@@ -194,7 +194,7 @@ def kernel_times(cure: bool) -> dict[str, float]:
     ours, built_in = (fd.assemble(a, mat_type="matfree").petscmat for a in operators)
     V, solid = DoubleFormSpace(mesh, 2, 1, 1, 0), known_solution(mesh, MU, LAMBDA)[0]
     g = fd.Function(V).interpolate(curvature.graph_metric(mesh)[0])
-    works = {
+    works: dict[str, Callable[[], object]] = {
         "mass matrix, Regge 3": reassembly(mass_forms("Regge", 3, 4)[0]),
         "mass operator, Regge 3": partial(ours.mult, *ours.createVecs()),
         "the same, built-in": partial(built_in.mult, *built_in.createVecs()),

@@ -152,6 +152,8 @@ def run(main: Callable[[], object]) -> None:
                 _end("interrupted; the finished rows are kept", 130)
             if _is_a_refusal(cause):
                 _end(f"error: {cause}", 2)
+            if type(cause).__name__ == "ConvergenceError":
+                _end(f"error: {' '.join(str(cause).split())}", 2)
             cause = cause.__cause__
         raise
 

@@ -123,6 +123,7 @@ def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
         parser.error("--plane-stress needs --dim 2")
     young = 1 if options.young is None else options.young
     mu, lam = lame_constants(young, options.poisson, options.plane_stress)
+    # Other units need scaled unknowns, and rubber a pressure.
     method = tdnns if young == 1 and lam < 20 * mu else solve_solid
     title = f"TDNNS of degree {degree} in {options.dim}D: relative L2 errors"
     study = ConvergenceStudy(title, readings=READINGS, **output(options))

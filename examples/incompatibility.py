@@ -16,6 +16,7 @@ double Hodge star is lifted into the (2,2,0) space of one degree less, with the 
 from collections.abc import Sequence
 from importlib.util import find_spec
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from common import Parser, levels, output, relative_error, run
@@ -50,7 +51,7 @@ WAVE_VECTOR = np.array([1.0, 2, -1, 1.5])
 AMPLITUDE = np.array([[2.0, 1, 0, 1], [1, -1, 2, 0], [0, 2, 1, -1], [1, 0, -1, 3]])
 
 
-def spectrum(boxes: int, degree: int) -> dict[str, float]:
+def spectrum(boxes: int, degree: int) -> dict[str, Any]:
     mesh = SimplexMesh(kuhn_grid(3, boxes, upper=2 * np.pi, perturbation=0.1, periodic=True))
     V = DoubleFormSpace(mesh, degree, 1, 1, 0)
     strain, test = TrialFunction(V), TestFunction(V)
@@ -70,7 +71,7 @@ def spectrum(boxes: int, degree: int) -> dict[str, float]:
     return row | {"eigenvalue": max(errors)}
 
 
-def riemann_tensor(boxes: int, degree: int) -> dict[str, float]:
+def riemann_tensor(boxes: int, degree: int) -> dict[str, Any]:
     mesh = SimplexMesh(kuhn_grid(4, boxes, perturbation=0.05))
     k, A, planes = WAVE_VECTOR, AMPLITUDE, list(combinations(range(4), 2))
     wave = sin(dot(Constant(k), SpatialCoordinate(mesh)))

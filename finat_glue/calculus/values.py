@@ -135,8 +135,8 @@ class FormValue:
 
     def __getitem__(self, key: tuple[int | Sequence[int], int | Sequence[int]]) -> Expr:
         """Return φ(e_I; e_J) for ``[I, J]``, along the mesh's axes, in any order."""
-        size, slots = self.mesh.geometric_dimension, key if isinstance(key, tuple) else ()
-        slots = [tuple(each) if isinstance(each, Sequence) else (each,) for each in slots]
+        size, given = self.mesh.geometric_dimension, key if isinstance(key, tuple) else ()
+        slots = [tuple(each) if isinstance(each, Sequence) else (each,) for each in given]
         index = tuple(i for each in slots for i in each)
         if [*map(len, slots)] != [self.p, self.q] or not all(i in range(size) for i in index):
             example = tuple(range(self.p)), tuple(range(self.q))

@@ -1,5 +1,6 @@
 """The cure for GCC 15. Run this file by name, with OMPI_CC set to it, as .ci/run does."""
 
+import platform
 import sys
 
 import firedrake as fd
@@ -9,6 +10,8 @@ from programs import run
 from finat_glue import DoubleFormSpace
 from finat_glue.patches.pyop2 import CURE, kernel_compiler
 
+#: Which kernels go wrong depends on the processor that they are compiled for.
+FAULTY = {"PYOP2_CFLAGS": "-march=haswell"} if platform.machine() == "x86_64" else {}
 WITHOUT_THE_CURE = """
 import sys
 from pyop2.compilation import LinuxGnuCompiler as Gnu
@@ -34,15 +37,17 @@ def test_this_is_the_compiler():
 
 
 def test_the_check_fails_without_the_cure_and_passes_with_it_on_the_same_cache(tmp_path):
-    failed = run(sys.executable, "-c", WITHOUT_THE_CURE, status=1, PYOP2_CACHE_DIR=tmp_path).stdout
+    failed = run(
+        sys.executable, "-c", WITHOUT_THE_CURE, status=1, PYOP2_CACHE_DIR=tmp_path, **FAULTY
+    ).stdout
     assert "FAILED  interpolation on triangles" in failed
     assert f"PYOP2_CFLAGS={CURE}" in failed
-    passed = run(sys.executable, "-m", "finat_glue", PYOP2_CACHE_DIR=tmp_path).stdout
+    passed = run(sys.executable, "-m", "finat_glue", PYOP2_CACHE_DIR=tmp_path, **FAULTY).stdout
     assert passed.endswith("This installation works.\n")
 
 
 def test_kernels_from_before_the_import_are_not_used():
-    assert run(sys.executable, "-c", LATE_IMPORT).stdout.split() == ["False", "True"]
+    assert run(sys.executable, "-c", LATE_IMPORT, **FAULTY).stdout.split() == ["False", "True"]
 
 
 def test_multigrid_on_an_oriented_surface_compiles():
