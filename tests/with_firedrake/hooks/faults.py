@@ -94,7 +94,8 @@ def with_an_index_used_twice(mesh):
     """Return a scalar in index notation, and in matrix notation."""
     slope, x, (i, j) = fd.grad(field(mesh)), fd.SpatialCoordinate(mesh), fd.indices(2)
     indexed = fd.Identity(2)[i, j] * (slope[0, j, i] * x[i]) * x[i]
-    return indexed, fd.dot(x, slope[0, :, :] * x)
+    vector = fd.as_vector(fd.Identity(2)[i, j] * (slope[0, j, i] * x[i]), i)
+    return indexed + fd.dot(vector, x), 2 * fd.dot(x, slope[0, :, :] * x)
 
 
 @needs("ufl.algorithms.compute_form_data:cancel_jacobian_products")

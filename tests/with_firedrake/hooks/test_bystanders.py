@@ -65,6 +65,9 @@ def work(folder):
         return norm(file.load_function(file.load_mesh(), "u", idx=0))
 """
 ON_ONE_RANK = """
+# After adaptive refinement Firedrake hangs at exit, even without us, if ranks collect unevenly.
+import gc
+gc.disable()
 from pyop2.compilation import LinuxGnuCompiler as Gnu
 if COMM_WORLD.rank == 0:
     import finat_glue
@@ -73,7 +76,7 @@ else:
     usual = Gnu.bugfix_cflags.fget
     Gnu.bugfix_cflags = property(lambda c: usual(c) and (*usual(c), "-fno-tree-loop-vectorize"))
 import faulthandler
-faulthandler.dump_traceback_later(300, exit=True)
+faulthandler.dump_traceback_later(120, exit=True)
 print(work(sys.argv[1]) > 1)
 """
 COUNTED = """
