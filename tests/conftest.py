@@ -10,6 +10,9 @@ import pytest
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
 # These save a tenth of the time of compiling kernels, which PyOP2 caches anyway.
 os.environ.setdefault("LOOPY_NO_CACHE", "1")
+# Most kernels run once on a few cells, and -O3 takes several times as long to compile them.
+if "-O" not in (flags := os.environ.get("PYOP2_CFLAGS", "")):
+    os.environ["PYOP2_CFLAGS"] = f"{flags} -O1"
 # All ranks are on this machine, and looking for a network takes Open MPI a second at each start.
 os.environ.setdefault("OMPI_MCA_pml", "ob1")
 # While one rank compiles, the others would spin and take the cores from it and from other tests.

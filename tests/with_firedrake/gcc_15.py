@@ -11,7 +11,7 @@ from finat_glue import DoubleFormSpace
 from finat_glue.patches.pyop2 import CURE, kernel_compiler
 
 #: Which kernels go wrong depends on the processor that they are compiled for.
-FAULTY = {"PYOP2_CFLAGS": "-march=haswell"} if platform.machine() == "x86_64" else {}
+FAULTY = {"PYOP2_CFLAGS": "-march=haswell" if platform.machine() == "x86_64" else None}
 WITHOUT_THE_CURE = """
 import sys
 from pyop2.compilation import LinuxGnuCompiler as Gnu
