@@ -191,7 +191,7 @@ def test_the_eigenvalues_of_the_clamped_square():
     S, V = DoubleFormSpace(mesh, 2, 1, 1, 0, rotate="both"), fd.FunctionSpace(mesh, "CG", 3)
     M, N, w, v = (make(each) for each in (S, V) for make in (fd.TrialFunction, fd.TestFunction))
     compliance, hessian, mass = (
-        fd.assemble(a).M.values
+        fd.assemble(a).petscmat[:, :]
         for a in (fd.inner(M, N) * fd.dx, derivative_form(w, N, "both"), w * v * fd.dx)
     )
     free = np.setdiff1d(range(V.dim()), fd.DirichletBC(V, 0, "on_boundary").nodes)
