@@ -6,6 +6,7 @@ Those terms see only the trace of the test field, on which the cells agree.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from math import prod
 
 import ufl
 from firedrake import MeshGeometry
@@ -29,6 +30,8 @@ from finat_glue.integration.faces import Faces
 SIDES = {"left": (1, 0), "right": (0, 1), "both": (1, 1)}
 #: TSFC's factorisation would multiply out all pairs of components, and unrolling is slow too.
 AS_WRITTEN = {"mode": "vanilla", "unroll_indexsum": 0}
+#: With up to this many pairs, as for a vector and a matrix in 3D, the factorisation pays.
+FEW_PAIRS = 27
 
 
 def derivative_form(
@@ -86,7 +89,15 @@ def derivative_form(
         density = abs(ufl.JacobianDeterminant(mesh)) * scale * form.paired(test)
         term = faces.integral(density, degree if quadrature_degree is None else quadrature_degree)
         integrals += term.integrals()
-    return ufl.Form([i.reconstruct(metadata=i.metadata() | AS_WRITTEN) for i in integrals])
+    options = {} if _is_small(field, test, mesh, order) else AS_WRITTEN
+    return ufl.Form([i.reconstruct(metadata=i.metadata() | options) for i in integrals])
+
+
+def _is_small(phi: ComponentMatrix, psi: ComponentMatrix, mesh: MeshGeometry, order: int) -> bool:
+    """Curved cells, a surface's frame and a second derivative's normals multiply the terms."""
+    is_flat = mesh.is_piecewise_linear_simplex_domain() and mesh.geometric_dimension == phi.dim
+    pairs = prod(phi.matrix.ufl_shape + psi.matrix.ufl_shape)
+    return is_flat and pairs <= FEW_PAIRS and (order == 1 or phi.p == phi.q == 0)
 
 
 def _terms(
