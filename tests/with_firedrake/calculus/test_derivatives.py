@@ -186,7 +186,6 @@ def test_elasticity_and_the_plate_in_four_dimensions(side):
 
 
 def test_the_eigenvalues_of_the_clamped_square():
-    """The values are Bjørstad and Tjøstheim's, Computing 63 (1999)."""
     mesh = box(2, 8)
     S, V = DoubleFormSpace(mesh, 2, 1, 1, 0, rotate="both"), fd.FunctionSpace(mesh, "CG", 3)
     M, N, w, v = (make(each) for each in (S, V) for make in (fd.TrialFunction, fd.TestFunction))
