@@ -10,14 +10,19 @@ from fiat_doubleforms.algebra.extension import extend, geometric_basis, local_ex
 from fiat_doubleforms.algebra.vanishing_trace import vanishing_trace_basis
 from fiat_doubleforms.elements.cells import simplex
 from fiat_doubleforms.elements.element import DoubleFormElement
+from fiat_doubleforms.studies.basis import plot_basis
 from fiat_doubleforms.studies.convergence import ConvergenceStudy
 from fiat_doubleforms.triangulations.curvature import curvature_functional, lift_curvature
+from fiat_doubleforms.triangulations.defects import MeshWarning
 from fiat_doubleforms.triangulations.global_space import GlobalSpace
 from fiat_doubleforms.triangulations.grids import (
     cross_polytope_boundary,
     kuhn_grid,
     simplex_boundary,
+    unit_ball,
+    unit_sphere,
 )
+from fiat_doubleforms.triangulations.quality import MeshQuality
 from fiat_doubleforms.triangulations.riemannian import double_hodge_star, ricci_tensor
 from fiat_doubleforms.triangulations.triangulation import Triangulation
 
@@ -26,6 +31,8 @@ __all__ = [
     "DoubleForm",
     "DoubleFormElement",
     "GlobalSpace",
+    "MeshQuality",
+    "MeshWarning",
     "Triangulation",
     "cross_polytope_boundary",
     "curvature_functional",
@@ -36,10 +43,13 @@ __all__ = [
     "kuhn_grid",
     "lift_curvature",
     "local_extension",
+    "plot_basis",
     "ricci_tensor",
     "simplex",
     "simplex_boundary",
     "space_dimension",
     "summands",
+    "unit_ball",
+    "unit_sphere",
     "vanishing_trace_basis",
 ]

@@ -49,24 +49,6 @@ def spaces(dim):
 SPACES = spaces(1) + spaces(2) + spaces(3)
 VARIANTS = ["integral", "bubble", "geometric"]
 
-#: The paper's table of the constant forms with vanishing trace: (p, q, m) -> {n: dimension}.
-DIMENSION_TABLE = {
-    (1, 1, 0): {1: 1},
-    (2, 1, 0): {2: 2},
-    (2, 2, 0): {2: 1, 3: 2},
-    (2, 2, 1): {3: 3},
-    (3, 1, 0): {3: 3},
-    (3, 2, 0): {3: 3, 4: 5},
-    (3, 2, 1): {4: 4},
-    (4, 1, 0): {4: 4},
-    (3, 3, 0): {3: 1, 4: 5, 5: 5},
-    (3, 3, 1): {4: 6, 5: 9},
-    (4, 2, 0): {4: 6, 5: 9},
-    (3, 3, 2): {5: 5},
-    (4, 2, 1): {5: 5},
-    (5, 1, 0): {5: 5},
-}
-
 
 def trace(space, values, tangents):
     """Evaluate proxies, whose leading axes are free, on all choices from the rows `tangents`."""

@@ -12,10 +12,15 @@ from functools import cache, reduce
 from itertools import combinations
 from numbers import Integral, Rational
 
+import numpy as np
+from numpy.typing import ArrayLike
+from sympy import Expr, Integer, Matrix, symbols
+
 from fiat_doubleforms.algebra.arguments import integer, natural
 from fiat_doubleforms.algebra.dimensions import as_summands, summands
 from fiat_doubleforms.algebra.multiindex import MultiIndex, Term, contractions, shifted, star, wedge
 from fiat_doubleforms.algebra.printing import format_terms
+from fiat_doubleforms.algebra.values import matrix_at, polynomial_terms
 
 Scalar = int | Fraction
 Summation = Iterable[tuple[Term, Scalar]]
@@ -27,6 +32,8 @@ class _ValidTerms(dict[Term, Fraction]):
 
 class DoubleForm:
     """The (p, q)-form Σ c x^exponents dx_I ⊗ dx_J on R^dim. Immutable.
+
+    A factor may be an int, a Fraction, a (0, 0)-form, or a SymPy polynomial in x0, x1 and so on.
 
     Parameters
     ----------
@@ -114,9 +121,12 @@ class DoubleForm:
     def __sub__(self, other: DoubleForm) -> DoubleForm:
         return self + -other
 
-    def __mul__(self, factor: Scalar) -> DoubleForm:
+    def __mul__(self, factor: Scalar | DoubleForm | Expr) -> DoubleForm:
+        if isinstance(factor, Expr):
+            factor = DoubleForm(self.dim, 0, 0, polynomial_terms(factor, self.dim))
         if isinstance(factor, DoubleForm):
-            return NotImplemented
+            is_product = (0, 0) in ((self.p, self.q), (factor.p, factor.q))
+            return self.double_wedge(factor) if is_product else NotImplemented
         factor = _rational(factor)
         return collect(*self._kind(), ((term, c * factor) for term, c in self._terms.items()))
 
@@ -141,6 +151,26 @@ class DoubleForm:
     def latex(self, variable: str = "x") -> str:
         """Return the form as LaTeX, in the coordinates `variable`."""
         return format_terms(self._terms, variable, latex=True)
+
+    def evaluate(self, points: ArrayLike) -> np.ndarray:
+        """Return the components at points, with axes (..., I, J). Fractions give exact ones.
+
+        The multi-indices I and J increase, and are in lexicographic order.
+        """
+        points = np.asarray(points)
+        if points.shape[-1:] != (self.dim,):
+            raise ValueError(
+                f"A point has {self.dim} coordinates, unlike the shape {points.shape}."
+            )
+        points = points if points.dtype == object else points + 0.0
+        one = np.full(points.shape[:-1], Fraction(1) if points.dtype == object else 1.0)
+        rows = matrix_at(self._terms, self.p, self.q, list(np.moveaxis(points, -1, 0)), one)
+        return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
+
+    def sympy(self) -> Matrix:
+        """Return the same components as a SymPy matrix, in the symbols x0, x1 and so on."""
+        x = symbols(f"x:{self.dim}")
+        return Matrix(matrix_at(self._terms, self.p, self.q, x, Integer(1)))
 
     def transpose(self) -> DoubleForm:
         """Return τφ, the (q, p)-form with the factors swapped."""

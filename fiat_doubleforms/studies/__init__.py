@@ -1,1 +1,1 @@
-"""Convergence studies: tables, rates and plots."""
+"""Tables and pictures: convergence studies, and basis functions."""

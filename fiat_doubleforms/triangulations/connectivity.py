@@ -2,6 +2,8 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from fiat_doubleforms.elements.cells import Indices, simplex
 
@@ -12,6 +14,9 @@ class Connectivity:
     def __init__(self, vertices: Indices) -> None:
         self.vertices, self.dim = vertices, vertices.shape[1] - 1
         self._topology = simplex(self.dim).get_topology()
+        facets = self._topology[self.dim - 1].values()
+        #: The vertex that each facet of a cell lacks.
+        self.opposite_vertices = np.array([sum(range(self.dim + 1)) - sum(f) for f in facets])
         self._numberings: dict[int, tuple[Indices, Indices]] = {}
 
     def faces(self, dim: int) -> Indices:
@@ -36,6 +41,11 @@ class Connectivity:
             mask[self.cell_faces(dim)[np.ix_(exterior[:, facet], within)]] = True
         return mask
 
+    def boundary_links(self) -> Indices:
+        """Return for each facet of the boundary the numbers of its own facets; in 1D, its own."""
+        facets = self.faces(self.dim - 1)[self.boundary_faces(self.dim - 1)]
+        return Connectivity(facets).cell_faces(self.dim - 2) if self.dim > 1 else facets
+
     def _numbering(self, dim: int) -> tuple[Indices, Indices]:
         if dim not in self._topology:
             raise ValueError(f"Faces have dimensions 0 to {self.dim}, not {dim}.")
@@ -56,3 +66,12 @@ def distinct_rows(rows: Indices) -> tuple[Indices, Indices]:
     places = np.empty(len(rows), dtype=np.intp)
     places[order] = np.cumsum(is_new) - 1
     return ordered[is_new], places
+
+
+def components(links: Indices) -> tuple[Indices, Indices]:
+    """Return the distinct entries, and a label from 0 for each, shared by those that rows join."""
+    entries, places = np.unique(links, return_inverse=True)
+    places = places.reshape(links.shape)
+    ends = np.repeat(places[:, 0], links.shape[1]), places.ravel()
+    graph = coo_array((np.ones(links.size, dtype=bool), ends), shape=(len(entries),) * 2)
+    return entries, connected_components(graph, directed=False)[1]

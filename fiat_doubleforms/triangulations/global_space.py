@@ -26,8 +26,8 @@ class GlobalSpace:
 
     The arguments after the triangulation are those of `DoubleFormElement`. A member of the space
     is its vector of coefficients. A field `f` maps points of shape (npoints, N) to values of shape
-    (npoints, *value_shape). With ``cellwise=True`` it is also given the cell of each point, so that
-    it may jump.
+    ``(npoints, *value_shape)``. With ``cellwise=True`` it is also given the cell of each point, so
+    that it may jump.
 
     On an embedded mesh the values are those of tangential forms in the surrounding space.
 

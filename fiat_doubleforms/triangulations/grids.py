@@ -9,9 +9,7 @@ from numpy.typing import ArrayLike
 
 from fiat_doubleforms.algebra.arguments import natural
 from fiat_doubleforms.elements.cells import Indices, require_cell_dimension
-from fiat_doubleforms.triangulations.triangulation import Triangulation
-
-MAX_CELLS = 10**7
+from fiat_doubleforms.triangulations.triangulation import Triangulation, require_few_cells
 
 
 def kuhn_grid(
@@ -48,8 +46,7 @@ def kuhn_grid(
     counts = np.array([natural(name, count, least) for count in listed])
     if len(counts) != dim:
         raise ValueError(f"boxes must be one number or {dim} numbers, not {boxes!r}.")
-    if factorial(dim) * prod(counts.tolist()) > MAX_CELLS:
-        raise ValueError(f"This grid is past the limit of {MAX_CELLS:.0e} cells. Use fewer boxes.")
+    require_few_cells(factorial(dim) * prod(counts.tolist()), "fewer boxes")
 
     lattice = np.indices(tuple(counts + 1)).reshape(dim, -1).T
     identify = np.ravel_multi_index(tuple(lattice.T), tuple(counts), mode="wrap")
@@ -88,3 +85,29 @@ def cross_polytope_boundary(dim: int) -> Triangulation:
     axes = np.eye(require_cell_dimension("dim", dim, least=1) + 1)
     cells = list(product(*((i, i + len(axes)) for i in range(len(axes)))))
     return Triangulation(np.vstack([axes, -axes]), cells)
+
+
+def unit_sphere(dim: int, divisions: int) -> Triangulation:
+    """Return the `dim`-sphere, with 2^(dim + 1) divisions^dim cells and vertices at radius 1."""
+    return _rounded(cross_polytope_boundary(dim), divisions)
+
+
+def unit_ball(dim: int, divisions: int) -> Triangulation:
+    """Return the ball, with (2 divisions)^dim cells and its boundary's vertices at radius 1."""
+    axes = np.eye(require_cell_dimension("dim", dim, least=1))
+    cells = [
+        (0, *ends) for ends in product(*((1 + i, 1 + i + len(axes)) for i in range(len(axes))))
+    ]
+    return _rounded(Triangulation(np.vstack([0 * axes[0], axes, -axes]), cells), divisions)
+
+
+def _rounded(polytope: Triangulation, divisions: int) -> Triangulation:
+    """Subdivide, and take the spheres of the 1-norm to the round ones."""
+    divisions = natural("divisions", divisions, least=1)
+    require_few_cells(len(polytope.cells) * divisions**polytope.dim, "fewer divisions")
+    fine = polytope.subdivide(divisions)
+    radii = abs(fine.points).sum(axis=1, keepdims=True)
+    # With the sine, the edges in a coordinate plane have equal lengths.
+    points = np.sin(np.pi / 2 * fine.points / np.where(radii, radii, 1))
+    lengths = np.linalg.norm(points, axis=1, keepdims=True)
+    return Triangulation(points * radii / np.where(radii, lengths, 1), fine.cells)

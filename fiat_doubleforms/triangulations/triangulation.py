@@ -1,22 +1,40 @@
 """Simplicial meshes of any dimension."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from math import factorial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fiat_doubleforms.algebra.arguments import natural
-from fiat_doubleforms.elements.cells import Array, Indices, quadrature, require_cell_dimension
+from fiat_doubleforms.elements.cells import (
+    Array,
+    Indices,
+    barycentric,
+    quadrature,
+    require_cell_dimension,
+)
 from fiat_doubleforms.triangulations.assembly import batches
-from fiat_doubleforms.triangulations.connectivity import Connectivity
+from fiat_doubleforms.triangulations.connectivity import Connectivity, components
+from fiat_doubleforms.triangulations.defects import Cells
 from fiat_doubleforms.triangulations.geometry import Geometry
+from fiat_doubleforms.triangulations.quality import (
+    MeshQuality,
+    count_shapes,
+    in_metric,
+    worst_cells,
+)
+from fiat_doubleforms.triangulations.subdivision import children_of, number_vertices, pattern
 
-#: A cell is degenerate if its least extent is below this part of its greatest.
-FLATNESS = 1e-12
+MAX_CELLS = 10**7
 
 
 class Triangulation:
     """A mesh of N-simplices in which a facet belongs to at most two cells.
+
+    A folded mesh is refused. Slivers and cracks get one `MeshWarning`.
 
     Parameters
     ----------
@@ -49,7 +67,6 @@ class Triangulation:
                 "points must have shape (npoints, N) and cells (ncells, N + 1), with at least one "
                 f"cell; got {self.points.shape} and {self.cells.shape}."
             )
-        self.points.flags.writeable = self.cells.flags.writeable = False
         self.dim = require_cell_dimension("The dimension of the cells", self.cells.shape[1] - 1, 1)
         self.ambient_dim = self.points.shape[1]
         labels = (
@@ -61,19 +78,65 @@ class Triangulation:
         out_of_range = (self.cells < 0) | (self.cells >= len(self.points))
         self._refuse(out_of_range, f"names a point outside 0 to {len(self.points) - 1}")
         self._refuse(~np.isfinite(self.points[self.cells]), "has a NaN or infinite coordinate")
-        # With sorted vertices, all cells around a face see its vertices in the same order.
-        corners = np.take_along_axis(self.cells, np.argsort(labels[self.cells]), axis=1)
-        self._refuse(np.diff(labels[corners]) == 0, "repeats a vertex")
-        self._connectivity = Connectivity(labels[corners])
-        self._geometry = Geometry(self.points, corners)
-        self._refuse(self._connectivity.valence(self.dim) > 1, "occurs more than once")
-        edges = self._geometry.edge_vectors(np.arange(len(self.cells)))
-        extents = np.linalg.svd(edges, compute_uv=False)
-        self._refuse(extents[:, -1] <= FLATNESS * extents[:, 0], "is degenerate: it has no volume")
+        self._connect(labels)
+        connectivity, simplices = self._connectivity, Cells(self.points[self._geometry.corners])
+        self._refuse(np.diff(connectivity.vertices) == 0, "repeats a vertex")
+        self._refuse(connectivity.valence(self.dim) > 1, "occurs more than once")
+        self._refuse(simplices.degenerate(), "is degenerate: it has no volume")
         self._refuse(
-            self._connectivity.valence(self.dim - 1) > 2,
+            connectivity.valence(self.dim - 1) > 2,
             "has a facet in more than two cells, so the mesh is not a manifold",
         )
+        self._refuse(
+            simplices.folded(connectivity),
+            "is folded over a neighbour",
+            " Move the points apart; for a closed manifold, embed them or pass identify.",
+        )
+        simplices.warn(connectivity, lambda cell: f"cell {cell}, {self.cells[cell].tolist()}")
+
+    def subdivide(self, factor: int) -> Triangulation:
+        """Return the mesh with each edge cut into `factor` parts, and each cell into factor^N.
+
+        The children of cell c are those from c factor^N on. Their shapes do not decay when this is
+        repeated. The new points lie in the old cells, also on an embedded mesh.
+        """
+        factor, corners = natural("factor", factor, least=1), self._geometry.corners
+        require_few_cells(len(self.cells) * factor**self.dim, "a smaller factor")
+        numbers = labels = number_vertices(self._connectivity.vertices, factor)
+        if len(np.unique(corners)) > len(np.unique(self._connectivity.vertices)):
+            numbers = number_vertices(corners, factor)
+        sources = np.zeros(numbers.max() + 1, dtype=np.intp)
+        sources[numbers.ravel()] = np.arange(numbers.size)
+        cell, place = np.divmod(sources, numbers.shape[1])
+        weights = pattern(self.dim, factor)[0][place]
+        # Steps from one of its parents keep a point exactly on a side where a coordinate is fixed.
+        start = self.points[corners[cell, weights.argmax(axis=1)]]
+        steps = np.einsum("pv,pvx->px", weights, self.points[corners[cell]] - start[:, None])
+
+        # The children of a good mesh need no checks, and those of a bad one no second warning.
+        result = object.__new__(Triangulation)
+        result.dim, result.ambient_dim = self.dim, self.ambient_dim
+        result.points, result.cells = start + steps / factor, children_of(numbers, self.dim, factor)
+        result._connect(labels.ravel()[sources])
+        return result
+
+    def quality(self, metric: Callable[[Array], Array] | None = None) -> MeshQuality:
+        """Return a report on the cells' shapes, the parts and the boundary.
+
+        `metric` maps rows of points to positive definite matrices. A cell's shape is then that in
+        the metric at its centre, and the volumes are integrated with degree 4.
+        """
+        connectivity, corners = self._connectivity, self.points[self._geometry.corners]
+        cells, places = np.nonzero(connectivity.valence(self.dim - 1) == 1)
+        facets = Cells(corners).facets(cells, connectivity.opposite_vertices[places])
+        shapes = Cells(_as_seen_in(metric, corners, corners.mean(axis=1))).shapes()
+        parts, boundaries = (
+            len(np.unique(components(links)[1]))
+            for links in (connectivity.cell_faces(self.dim - 1), connectivity.boundary_links())
+        )
+        volume, area = _measure(metric, corners), _measure(metric, facets)
+        worst = worst_cells(shapes, self.points[self.cells])
+        return MeshQuality(count_shapes(shapes), worst, volume, parts, area, boundaries)
 
     def faces(self, dim: int) -> Indices:
         """Return the faces of a dimension as rows of increasing vertices, sorted."""
@@ -96,19 +159,62 @@ class Triangulation:
             )
         return np.sum(parts, axis=0)
 
-    def _refuse(self, faults: NDArray[np.bool_], problem: str) -> None:
+    def _connect(self, labels: Indices) -> None:
+        self.points.flags.writeable = self.cells.flags.writeable = False
+        # With sorted vertices, all cells around a face see its vertices in the same order.
+        corners = np.take_along_axis(self.cells, np.argsort(labels[self.cells]), axis=1)
+        self._connectivity = Connectivity(labels[corners])
+        self._geometry = Geometry(self.points, corners)
+
+    def _refuse(self, faults: NDArray[np.bool_], problem: str, advice: str = "") -> None:
         faulty = np.flatnonzero(faults.reshape(len(self.cells), -1).any(axis=1))
         if len(faulty):
             others = ", ".join(f"cell {cell}" for cell in faulty[1:4])
             raise ValueError(
                 f"Bad mesh: cell {faulty[0]}, {self.cells[faulty[0]].tolist()}, {problem}."
                 + (f" So does {others}{', ...' * (len(faulty) > 4)}." if others else "")
+                + advice
             )
 
 
 def parts_of(mesh: Triangulation) -> tuple[Connectivity, Geometry]:
     """Return what the other modules need of a triangulation. Methods would be public."""
     return mesh._connectivity, mesh._geometry  # noqa: SLF001
+
+
+def require_few_cells(count: int, advice: str) -> None:
+    """Refuse a mesh that would exhaust the memory."""
+    if count > MAX_CELLS:
+        raise ValueError(f"This mesh is past the limit of {MAX_CELLS:.0e} cells. Use {advice}.")
+
+
+def _as_seen_in(metric: Callable[[Array], Array] | None, corners: Array, points: Array) -> Array:
+    """Return simplices that have the lengths of these in the metric at a point for each."""
+    if metric is None:
+        return corners
+    values, size = np.asarray(metric(points), dtype=float), points.shape[1]
+    if values.shape != (len(points), size, size):
+        raise ValueError(
+            f"metric must return the shape (points, {size}, {size}), not {values.shape}."
+        )
+    edges = corners[:, 1:] - corners[:, :1]
+    gram = edges @ np.nan_to_num(values, posinf=0, neginf=0) @ edges.swapaxes(1, 2)
+    is_bad = (np.linalg.eigvalsh(gram) <= 0).any(axis=1) | ~np.isfinite(values).all(axis=(1, 2))
+    for point in points[is_bad][:1]:
+        raise ValueError(f"The metric is not positive definite at {point.tolist()}.")
+    return in_metric(gram)
+
+
+def _measure(metric: Callable[[Array], Array] | None, corners: Array) -> float:
+    if not len(corners):
+        return 0.0
+    dim = corners.shape[1] - 1
+    points, weights = quadrature(dim, 0 if metric is None else 4)
+    sums = [
+        abs(Cells(_as_seen_in(metric, corners, point @ corners)).determinants).sum()
+        for point in barycentric(points)
+    ]
+    return float(weights @ sums) / factorial(dim)
 
 
 def _integers(name: str, values: ArrayLike) -> Indices:

@@ -4,8 +4,10 @@ import pickle
 from fractions import Fraction
 from math import comb
 
+import numpy as np
 import pytest
-from exact_forms import random_form
+import sympy
+from exact_forms import random_form, values
 from spaces import single_summands
 
 from fiat_doubleforms import DoubleForm, interior_dimension, space_dimension, summands
@@ -189,3 +191,21 @@ def test_mismatched_operands_are_refused():
         form.trace((0, 0))
     with pytest.raises(ValueError, match="A map into"):
         form.pullback([form, form])
+
+
+def test_values_products_and_sympy():
+    form, (x0, x1, x2) = random_form(3, 1, 2, 2), sympy.symbols("x:3")
+    points = np.random.default_rng(0).normal(size=(4, 3))
+    # The proxy of a 2-form in 3D has its components in the reverse order, the middle one negated.
+    assert np.allclose(form.evaluate(points)[..., ::-1] * [1, -1, 1], values(form, points))
+    exact = [Fraction(1, 3), Fraction(2), Fraction(-5, 7)]
+    at_it = form.sympy().subs(dict(zip((x0, x1, x2), exact, strict=True)))
+    assert at_it == sympy.Matrix(form.evaluate(exact))
+    polynomial = (1 - x0 / 3) * x2**2
+    assert ((polynomial * form).sympy() - polynomial * form.sympy()).expand().is_zero_matrix
+    assert form * polynomial == (polynomial * DoubleForm(3, 0, 0, {((0, 0, 0), (), ()): 1})) * form
+    for bad in (sympy.sin(x0), x0 / 2.5, 1 / x1, sympy.Symbol("y"), sympy.sqrt(2)):
+        with pytest.raises(ValueError, match="The algebra is exact"):
+            form * bad
+    with pytest.raises(ValueError, match="A point has 3 coordinates"):
+        form.evaluate([1, 2])

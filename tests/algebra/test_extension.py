@@ -4,9 +4,10 @@ from fractions import Fraction
 from functools import reduce
 from itertools import combinations
 
+import paper
 import pytest
 from exact_forms import random_form
-from spaces import DIMENSION_TABLE, Space, single_summands
+from spaces import Space, single_summands
 
 from fiat_doubleforms import (
     DoubleForm,
@@ -96,7 +97,7 @@ def test_extension_theorem(space, degree):
         assert extend(form + invisible, m) == extension
 
 
-@pytest.mark.parametrize(("p", "q", "m"), DIMENSION_TABLE)
+@pytest.mark.parametrize(("p", "q", "m"), paper.DIMENSIONS)
 def test_table_of_dimensions_by_rank(p, q, m):
     for n in range(1, 7):
         origin = (0,) * n
@@ -129,7 +130,7 @@ def test_table_of_dimensions_by_rank(p, q, m):
             )
             for form in lifted
         ]
-        expected = DIMENSION_TABLE[p, q, m].get(n, 0)
+        expected = paper.DIMENSIONS[p, q, m].get(n, 0)
         assert len(constants) - len(independent(traces)) == expected
         assert len(vanishing_trace_basis(n, 0, p, q, m)) == expected
         assert interior_dimension(n, 0, p, q, m) == expected
@@ -179,3 +180,10 @@ def test_local_extension():
     assert local_extension(tensor(2, "j", "j"), 0, (1, 3), 3) == -symmetric(4, "j", "l")
     with pytest.raises(ValueError, match="2 increasing vertices"):
         local_extension(tensor(2, "j", "j"), 0, (3, 1), 3)
+
+
+def test_the_script_of_the_paper_notices_a_difference(monkeypatch):
+    monkeypatch.setattr(paper, "DIMENSIONS", {})
+    monkeypatch.setitem(paper.BASES, ((2, 2, 0), 2), ["01⊙12 +12⊙20 -20⊙01"])
+    with pytest.raises(SystemExit, match="differs from the paper"):
+        paper.main([])

@@ -6,8 +6,9 @@ from math import comb, factorial
 
 import exact_forms
 import numpy as np
+import paper
 import pytest
-from spaces import DIMENSION_TABLE, VARIANTS, Space, single_summands, trace
+from spaces import VARIANTS, Space, single_summands, trace
 
 from fiat_doubleforms import (
     GlobalSpace,
@@ -52,7 +53,7 @@ def facet_traces(space, V, coefficients):
 
 
 CONFORMING = [(s, r) for s in single_summands(4) for r in range(s.lowest_degree, 2)]
-CONFORMING += [(Space(5, *pqm), 0) for pqm in DIMENSION_TABLE]
+CONFORMING += [(Space(5, *pqm), 0) for pqm in paper.DIMENSIONS]
 
 
 @pytest.mark.parametrize(("space", "degree"), CONFORMING, ids=str)
@@ -60,8 +61,8 @@ def test_counts_and_single_valued_trace(space, degree):
     mesh = rough_mesh(space.dim)
     V = GlobalSpace(mesh, degree, *space.pqm)
     counts = {n: interior_dimension(n, degree, *space.pqm) for n in range(space.dim + 1)}
-    if degree == 0 and space.pqm in DIMENSION_TABLE:
-        counts = {n: DIMENSION_TABLE[space.pqm].get(n, 0) for n in counts}
+    if degree == 0 and space.pqm in paper.DIMENSIONS:
+        counts = {n: paper.DIMENSIONS[space.pqm].get(n, 0) for n in counts}
     faces = {n: {f for c in mesh.cells for f in combinations(sorted(c), n + 1)} for n in counts}
     assert V.dim == sum(counts[n] * len(faces[n]) for n in counts)
 

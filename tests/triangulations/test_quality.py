@@ -1,0 +1,118 @@
+"""Folds, slivers and cracks, and the report on a mesh."""
+
+import warnings
+from itertools import combinations, product
+
+import numpy as np
+import pytest
+from scipy.spatial import Delaunay
+
+from fiat_doubleforms import MeshWarning, Triangulation, kuhn_grid, simplex_boundary
+
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.quick]
+
+
+def lattice(dim, n):
+    return np.array(list(product(np.linspace(0, 1, n + 1), repeat=dim)))
+
+
+def the_warning(*arguments):
+    with pytest.warns(MeshWarning) as caught:
+        mesh = Triangulation(*arguments)
+    (only,) = caught
+    assert only.filename == __file__
+    return mesh, str(only.message)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3, 4, 5])
+def test_a_fold_is_refused(dim):
+    points = np.vstack([np.zeros(dim), np.eye(dim), [0.1] * dim])
+    with pytest.raises(ValueError, match=r"cell 0, .* is folded over a neighbour. So does cell 1"):
+        Triangulation(points, [range(dim + 1), range(1, dim + 2)])
+
+
+def test_a_klein_bottle_has_no_fold():
+    grid = kuhn_grid(2, 4)
+    i, j = np.rint(4 * grid.points).astype(int).T
+    labels = 4 * (i % 4) + np.where(i == 4, -j, j) % 4
+    report = Triangulation(grid.points, grid.cells, identify=labels).quality()
+    assert (report.parts, report.boundary_components) == (1, 0)
+
+
+def test_delaunays_slivers_get_one_warning():
+    points = lattice(4, 3)
+    points += (points % 1 > 0) * np.random.default_rng(0).uniform(-0.25, 0.25, points.shape) / 3
+    mesh, message = the_warning(points, Delaunay(points).simplices)
+    worst = mesh.quality().worst[0]
+    assert f"the worst is cell {worst.cell}, " in message
+    assert "subdivide" in message
+    assert "crack" not in message
+    mesh.subdivide(2)
+
+
+def test_a_lattice_without_its_flat_cells_has_cracks():
+    cells = Delaunay(points := lattice(4, 2)).simplices
+    solid = abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]])) > 1e-12
+    mesh, message = the_warning(points, cells[solid])
+    assert "has a crack: cell " in message
+    assert mesh.quality().boundary_measure > 8.1
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+@pytest.mark.parametrize("is_embedded", [False, True])
+def test_a_slit_and_a_hanging_vertex(scale, is_embedded):
+    points = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0.5], [0, 0], [1, 1]]) + 100
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(2 + is_embedded, 2)))[0].T
+    for cells in ([[0, 1, 2], [5, 6, 3]], [[0, 1, 2], [0, 4, 3], [4, 2, 3]]):
+        assert "Unless a slit is meant" in the_warning(scale * points @ turn, cells)[1]
+
+
+def test_thin_cells_and_other_units_get_no_warning():
+    plate = kuhn_grid(3, [4, 4, 1], upper=[1, 1, 1e-4])
+    turned = Triangulation(plate.points @ np.linalg.qr(lattice(3, 1)[5:] + 0.3)[0], plate.cells)
+    assert turned.quality().worst[0].shape == pytest.approx(1)
+    kuhn_grid(4, 3, upper=[1e-9, 1, 1, 1e2], perturbation=0.15)
+    # Two sheets that are close, but do not touch.
+    Triangulation(
+        np.vstack([plate.points, plate.points + [0, 0, 1.01e-4]]),  # noqa: RUF005
+        np.vstack([plate.cells, plate.cells + len(plate.points)]),
+    )
+
+
+@pytest.mark.parametrize("dim", [2, 3, 4])
+def test_the_shape_is_the_largest_volume_of_unit_edges(dim):
+    for points in np.random.default_rng(dim).normal(size=(5, dim + 1, dim)):
+        edges = [(a - b) / np.linalg.norm(a - b) for a, b in combinations(points, 2)]
+        expected = abs(np.linalg.det(list(combinations(edges, dim)))).max()
+        with warnings.catch_warnings(action="ignore"):
+            (cell,) = Triangulation(points, [range(dim + 1)]).quality().worst
+        assert cell.shape == pytest.approx(expected)
+    regular = simplex_boundary(dim).quality().worst[0].shape
+    assert regular == pytest.approx(((dim + 1) / 2**dim) ** 0.5)
+
+
+def test_the_report():
+    grid = kuhn_grid(2, 3)
+    ring = grid.cells[abs(grid.points[grid.cells].mean(axis=1) - 0.5).max(axis=1) > 1 / 6]
+    mesh = Triangulation(
+        np.vstack([grid.points, grid.points + 2]), np.vstack([ring, grid.cells + 16])
+    )
+    report = mesh.quality()
+    assert (report.cells, report.parts, report.boundary_components) == (34, 2, 3)
+    assert (report.volume, report.boundary_measure) == pytest.approx((17 / 9, 28 / 3))
+    assert report.shapes[0.5, 1] == 34
+    assert str(report).startswith("cells: 34; parts: 2; volume: 1.88889\nboundaries: 3;")
+
+
+def test_the_report_in_a_metric():
+    shear = np.array([[1, -0.99], [0, 0.02]])
+    grid = kuhn_grid(2, 2)
+    report = grid.quality(lambda x: np.broadcast_to(shear.T @ shear, (len(x), 2, 2)))
+    moved = Triangulation(grid.points @ shear.T, grid.cells).quality()
+    assert report.worst[0].shape == pytest.approx(moved.worst[0].shape)
+    assert (report.volume, report.boundary_measure) == pytest.approx((0.02, moved.boundary_measure))
+    conformal = grid.quality(lambda x: (1 + x[:, 0, None, None]) ** 2 * np.eye(2))
+    assert (conformal.volume, conformal.boundary_measure) == pytest.approx((7 / 3, 6))
+    for bad, message in ((-np.ones((8, 1, 1)) * np.eye(2), "not positive"), (np.eye(2), "shape")):
+        with pytest.raises(ValueError, match=message):
+            grid.quality(lambda _, bad=bad: bad)
