@@ -1,9 +1,9 @@
 """Stokes flow by the mass-conserving mixed stress method of Gopalakrishnan, Lederer and Schöberl.
 
-The stress σ = ∇uᵀ is trace-free with continuous normal-tangential part: the (2,1,0) space in 3D,
-and a rotated (1,1,0) space in 2D. With u in H(div), a discontinuous p, and unit viscosity,
+The stress σ = ν ∇uᵀ is trace-free with continuous normal-tangential part: the (2,1,0) space in 3D,
+and a rotated (1,1,0) space in 2D. With u in H(div), a discontinuous p, and the viscosity ν,
 
-    (σ, τ) - d(τ, u) = ∫_boundary (nτ)_t · u_D,    d(σ, v) - (p, div v) = (f, v),    (div u, q) = 0,
+    (σ, τ) / ν - d(τ, u) = ∫_boundary (nτ)_t · u_D,  d(σ, v) - (p, div v) = (f, v),  (div u, q) = 0,
     d(τ, v) = Σ_cells [ ∫ τ : ∇vᵀ - ∫_boundary (nτ)_t · v ].
 
 Up to its sign, d is the distributional derivative of v, read as a (0, N - 1)-form, on the left.
@@ -20,6 +20,8 @@ from firedrake import (
     Form,
     Function,
     FunctionSpace,
+    LinearVariationalProblem,
+    LinearVariationalSolver,
     MeshGeometry,
     MixedVectorSpaceBasis,
     SpatialCoordinate,
@@ -36,7 +38,6 @@ from firedrake import (
     inner,
     nabla_grad,
     norm,
-    solve,
 )
 from ufl.core.expr import Expr
 
@@ -49,12 +50,15 @@ from finat_glue import (
 )
 
 
-def flow(mesh: MeshGeometry, degree: int, pressure: float) -> tuple[Function, Expr]:
-    """Return the computed (σ, u, p) and the exact velocity."""
+def flow(
+    mesh: MeshGeometry, degree: int, pressure: float, viscosity: float = 1, solver: str = "hybrid"
+) -> tuple[Function, Expr, int]:
+    """Return the computed (σ, u, p), the exact velocity, and the iterations."""
     x, n = SpatialCoordinate(mesh), FacetNormal(mesh)
     dim = len(x)
     exact = as_vector([x[(i + 1) % dim] ** (degree + 2) for i in range(dim)])
-    f = -div(grad(exact)) + Constant(pressure) * grad(x[0] ** 3 * x[1] ** 2)
+    nu = Constant(viscosity)
+    f = -nu * div(grad(exact)) + Constant(pressure) * grad(x[0] ** 3 * x[1] ** 2)
 
     stresses = DoubleFormSpace(mesh, degree, dim - 1, 1, 0, rotate="left" if dim == 2 else None)
     velocities = FunctionSpace(mesh, "RT", degree + 1, variant="integral(3)")
@@ -64,33 +68,51 @@ def flow(mesh: MeshGeometry, degree: int, pressure: float) -> tuple[Function, Ex
     def d(tau: Expr, v: Expr) -> Form:
         return (-1) ** (dim - 1) * derivative_form(DoubleFormField(v).transpose(), tau, "left")
 
-    a = inner(sigma, tau) * dx - d(tau, u) - d(sigma, v)
+    a = inner(sigma / nu, tau) * dx - d(tau, u) - d(sigma, v)
     a += (inner(p, div(v)) + inner(div(u), q)) * dx
     L = inner(exact - dot(exact, n) * n, dot(n, tau)) * ds - inner(f, v) * dx
     state, bc = Function(W), DirichletBC(W.sub(1), exact, "on_boundary")
     constants = VectorSpaceBasis(constant=True, comm=mesh.comm)
     nullspace = MixedVectorSpaceBasis(W, [W.sub(0), W.sub(1), constants])
-    solve(a == L, state, bcs=bc, nullspace=nullspace, solver_parameters=solver_options("hybrid"))
-    return state, exact
+    problem, options = LinearVariationalProblem(a, L, state, bc), solver_options(solver)
+    method = LinearVariationalSolver(
+        problem, nullspace=nullspace, solver_parameters=options, options_prefix=""
+    )
+    method.solve()
+    return state, exact, method.snes.ksp.pc.getPythonContext().iterations
 
 
 def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
     parser = Parser(__doc__, degree=0, dim=3)
     parser.add_argument("--pressure", type=float, default=1.0, help="its size (default: 1)")
+    parser.add_argument("--viscosity", type=float, default=1.0, help="(default: 1)")
+    parser.add_argument(
+        "--solver",
+        choices=("hybrid", "hybrid-pressure"),
+        default="hybrid",
+        help="direct or iterative (default: hybrid)",
+    )
     options = parser.parse_args(arguments)
+    if not 0 < options.viscosity < float("inf"):
+        parser.error("--viscosity must be positive")
     title = f"Stokes flow of degree {options.degree} in {options.dim}D"
-    study = ConvergenceStudy(title, readings=["divergence"], **output(options))
+    counted = ["iterations"] * (options.solver != "hybrid")
+    study = ConvergenceStudy(title, readings=["divergence", *counted], **output(options))
     for h, mesh in study.progress(grids(options.dim, options)):
-        state, exact = flow(mesh, options.degree, options.pressure)
+        state, exact, iterations = flow(
+            mesh, options.degree, options.pressure, options.viscosity, options.solver
+        )
         sigma, u, p = state.subfunctions
         for field, name in ((sigma, "stress"), (u, "velocity"), (p, "pressure")):
             field.rename(name)
         study.add(
             size=h,
             velocity=errornorm(exact, u),
-            stress=errornorm(nabla_grad(exact), sigma),
+            stress=errornorm(Constant(options.viscosity) * nabla_grad(exact), sigma)
+            / options.viscosity,
             divergence=norm(div(u)),
             save=fields([sigma, u, p]),
+            **dict.fromkeys(counted, iterations),
         )
     return study
 

@@ -17,6 +17,7 @@ from finat_glue.calculus.derivatives import derivative_form
 from finat_glue.calculus.interpolant import cell_interpolant
 from finat_glue.calculus.metric import Metric
 from finat_glue.calculus.operators import DoubleFormField
+from finat_glue.calculus.quality import mesh_quality
 from finat_glue.elements import families
 from finat_glue.elements.families import double_form_element
 from finat_glue.elements.spaces import DoubleFormSpace
@@ -26,9 +27,10 @@ from finat_glue.four_dimensions.slices import write_slice
 from finat_glue.integration.cell_boundary import ds_cell
 from finat_glue.meshes import derived, group_hooks
 from finat_glue.meshes.gmsh import read_gmsh
-from finat_glue.meshes.simplices import SimplexMesh
+from finat_glue.meshes.simplices import SimplexMesh, SpacetimeMesh
 from finat_glue.meshes.transfer import from_global_space, to_global_space
 from finat_glue.solvers.hybridization import HybridizationPC
+from finat_glue.solvers.mass import MassPC
 from finat_glue.solvers.options import solver_options
 from finat_glue.solvers.two_level import TwoLevelPC
 
@@ -37,8 +39,10 @@ __all__ = [
     "DoubleFormField",
     "DoubleFormSpace",
     "HybridizationPC",
+    "MassPC",
     "Metric",
     "SimplexMesh",
+    "SpacetimeMesh",
     "TwoLevelPC",
     "UnitTesseractMesh",
     "cell_interpolant",
@@ -46,6 +50,7 @@ __all__ = [
     "double_form_element",
     "ds_cell",
     "from_global_space",
+    "mesh_quality",
     "read_gmsh",
     "solver_options",
     "to_global_space",

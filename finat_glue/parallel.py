@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 
 @contextmanager
@@ -26,6 +27,11 @@ def _portable(error: Exception | None) -> Exception:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(repr(error))
+
+
+def for_large_messages(comm: MPI.Comm) -> MPI.Intracomm:
+    """Return the same communicator, on which pickled arrays may exceed 2 GiB and are not copied."""
+    return pkl5.Intracomm(comm)
 
 
 def say(comm: MPI.Comm, text: str) -> None:

@@ -1,18 +1,23 @@
 import gc
 import os
+import signal
 import subprocess
 from importlib import import_module
 from importlib.util import find_spec
+from pathlib import Path
 
+import fast_kernels
 import pytest
 
 # PETSc would list pytest's options as unused.
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
 # These save a tenth of the time of compiling kernels, which PyOP2 caches anyway.
 os.environ.setdefault("LOOPY_NO_CACHE", "1")
-# Most kernels run once on a few cells, and -O3 takes several times as long to compile them.
-if "-O" not in (flags := os.environ.get("PYOP2_CFLAGS", "")):
-    os.environ["PYOP2_CFLAGS"] = f"{flags} -O1"
+fast_kernels.use(Path(__file__).parents[1] / ".pytest_cache" / "headers")
+# Each program that a test starts would compile our Python files anew.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# A shell's background job ignores Ctrl-C, and so would the programs that must notice it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 # All ranks are on this machine, and looking for a network takes Open MPI a second at each start.
 os.environ.setdefault("OMPI_MCA_pml", "ob1")
 # While one rank compiles, the others would spin and take the cores from it and from other tests.

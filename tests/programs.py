@@ -1,6 +1,7 @@
 """Running other programs from the tests."""
 
 import os
+import re
 import subprocess
 from pathlib import Path
 
@@ -20,3 +21,8 @@ def run(*command, cwd=ROOT, status=0, **variables):
     )
     assert result.returncode == status, result.stdout + result.stderr
     return result
+
+
+def snippets(page, language):
+    """Return the blocks of code on a page of the manual."""
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)

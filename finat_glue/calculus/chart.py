@@ -45,13 +45,11 @@ class Chart:
         """Return the components in the coordinates of the mesh."""
         return self._mapped(tensor, upper, ufl.Jacobian, ufl.JacobianInverse)
 
-    @property
-    def volume_density(self) -> Expr:
-        """The volume form of the metric over that of the mesh."""
-        if not self.is_reference:
-            return ufl.sqrt(self.determinant)
+    def volume_density(self, *, is_positive: bool = False) -> Expr:
+        """Return the volume form of the metric over that of the mesh."""
+        size = self.determinant if is_positive else abs(self.determinant)
         # UFL's determinant has an orientation, which a surface may lack.
-        return ufl.sqrt(self.determinant / self.of_the_mesh.determinant)
+        return ufl.sqrt(size / self.of_the_mesh.determinant if self.is_reference else size)
 
     @cached_property
     def of_the_mesh(self) -> "Chart":

@@ -51,8 +51,8 @@ def derivative_form(
     ----------
     phi, psi
         Trial functions, test functions, functions, parts of mixed ones, their multiples and sums,
-        or `DoubleFormField`s. Their traces must be continuous, and the degrees of dφ and ψ must add
-        up to (N, N).
+        or a `DoubleFormField`. Their traces must be continuous, and the degrees of dφ and ψ must
+        add up to (N, N).
     side
         "left" for d_L, "right" for d_R, or "both" for d_L d_R.
     quadrature_degree

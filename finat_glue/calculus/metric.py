@@ -12,12 +12,13 @@ from ufl.domain import extract_unique_domain
 from finat_glue.calculus.chart import Chart
 from finat_glue.calculus.components import alternating, dot, on_axes, replaced
 from finat_glue.calculus.degrees import polynomial_degree
-from finat_glue.calculus.metric_checks import mesh_of, require_cells, require_positive
+from finat_glue.calculus.metric_checks import mesh_of, require_cells
+from finat_glue.calculus.signature import SignatureCheck, sign_of
 from finat_glue.patches.ufl import protected
 
 
 class Metric:
-    """A Riemannian metric on a mesh, with its Levi-Civita connection.
+    """A metric on a mesh, with its Levi-Civita connection.
 
     Tensors are UFL expressions in the coordinates of the mesh. Their axes are covariant, except for
     those that `upper` lists: a vector has ``upper=0``. On a surface only the tangential part of a
@@ -26,14 +27,18 @@ class Metric:
     Parameters
     ----------
     g
-        A Function in a (1, 1, 0) space, or any expression for a symmetric positive definite matrix.
-        It is checked now, collectively over the ranks. The results follow its later changes.
+        A Function in a (1, 1, 0) space, or any expression for a symmetric matrix. It is checked
+        now, collectively over the ranks. The results follow its later changes.
     mesh
         The mesh, if `g` does not name one.
+    signature
+        "riemannian" for a positive definite `g`, or "lorentzian" for (-, +, ..., +).
     """
 
-    def __init__(self, g: Expr, mesh: MeshGeometry | None = None) -> None:
-        self._g = ufl.as_ufl(g)
+    def __init__(
+        self, g: Expr, mesh: MeshGeometry | None = None, *, signature: str = "riemannian"
+    ) -> None:
+        self._g, self._sign, self.signature = ufl.as_ufl(g), sign_of(signature), signature
         self.mesh = mesh or extract_unique_domain(self._g)
         if self.mesh is None:
             raise ValueError("This metric names no mesh; pass mesh=.")
@@ -42,7 +47,7 @@ class Metric:
         if self._g.ufl_shape != shape:
             raise ValueError(f"A metric here has shape {shape}, not {self._g.ufl_shape}.")
         self._checked(self._g)
-        require_positive(self._g, self.mesh, 2 * polynomial_degree(self._g) + 2)
+        self._require_signature()
         self._chart = Chart(self._g, self.mesh)
 
     @cached_property
@@ -57,8 +62,8 @@ class Metric:
 
     @cached_property
     def volume_density(self) -> Expr:
-        """The factor that turns ``dx`` into the volume form; √det g on a flat mesh."""
-        return self._result(self._chart.volume_density)
+        """The factor that turns ``dx`` into the volume form; ``√|det g|`` on a flat mesh."""
+        return self._result(self._chart.volume_density(is_positive=self._sign > 0))
 
     @cached_property
     def christoffel(self) -> Expr:
@@ -77,14 +82,17 @@ class Metric:
 
     @cached_property
     def facet_normal(self) -> Expr:
-        """The outward unit normal of a facet, as a vector."""
-        normal, length = self._normal(self._chart)
-        return self._result(ufl.as_vector(self._chart.raised(normal)) / length, (0,))
+        """The outward unit normal of a facet, as a vector. In a space-time no facet may be null."""
+        normal, square = self._normal(self._chart)
+        return self._result(ufl.as_vector(self._chart.raised(normal)) * self._to_unit(square), (0,))
 
     @cached_property
     def facet_density(self) -> Expr:
         """The factor that turns ``ds``, ``dS`` or ``ds_cell`` into the volume form of a facet."""
-        return self._result(self._chart.volume_density * self._normal(self._chart)[1])
+        square = self._normal(self._chart)[1]
+        return self.volume_density * self._result(
+            ufl.sqrt(square if self._sign > 0 else abs(square))
+        )
 
     @cached_property
     def second_fundamental_form(self) -> Expr:
@@ -93,12 +101,12 @@ class Metric:
         chart = self._chart
         if not self.mesh.is_piecewise_linear_simplex_domain():
             chart = Chart(self._g, self.mesh, reference=True)
-        normal, length = self._normal(chart)
+        normal, square = self._normal(chart)
         vector = chart.raised(normal)
-        along_normal = ufl.as_matrix([[a * b / length**2 for b in vector] for a in normal])
+        along_normal = ufl.as_matrix([[a * b / square for b in vector] for a in normal])
         projection = ufl.Identity(len(normal)) - along_normal
-        form = on_axes(projection, chart.second_fundamental_form(vector), (0, 1)) / length
-        return protected(chart.to_mesh(form), self.mesh)
+        form = on_axes(projection, chart.second_fundamental_form(vector), (0, 1))
+        return protected(chart.to_mesh(form * self._to_unit(square)), self.mesh)
 
     def raise_index(self, tensor: Expr, axis: int | Sequence[int] = 0) -> Expr:
         """Return the tensor with this covariant axis, or these, made contravariant."""
@@ -175,9 +183,21 @@ class Metric:
         )
 
     def _normal(self, chart: Chart) -> tuple[list[Expr], Expr]:
-        """Return the mesh's unit normal as a covector of the chart, and its length in g."""
+        """Return the mesh's unit normal as a covector of the chart, and its square in g."""
         normal = list(chart.from_mesh(ufl.FacetNormal(self.mesh)))
-        return normal, ufl.sqrt(dot(normal, chart.raised(normal)))
+        return normal, dot(normal, chart.raised(normal))
+
+    def _to_unit(self, square: Expr) -> Expr:
+        """Raising the index of a timelike normal turns it inwards, which this factor undoes."""
+        if self._sign > 0:
+            return 1 / ufl.sqrt(square)
+        self._require_signature(typed=(self.mesh.topological_dimension - 1,))
+        return ufl.sqrt(abs(square)) / square
+
+    def _require_signature(self, typed: Sequence[int] = ()) -> None:
+        dim, degree = self.mesh.topological_dimension, 2 * polynomial_degree(self._g) + 2
+        dims = range(dim - 2, dim + 1)
+        SignatureCheck(self._g, self.mesh, self._sign, degree, dims, typed=typed).require()
 
     def _result(self, tensor: Expr, upper: Sequence[int] = ()) -> Expr:
         return protected(self._chart.to_mesh(tensor, upper), self.mesh)
@@ -212,8 +232,8 @@ class Metric:
 
 
 def volume_density(g: Expr) -> Expr:
-    """Return the factor that turns ``dx`` into the volume form of `g`; √det g on a flat mesh."""
-    return Chart(g, mesh_of(g)).volume_density
+    """Return the factor that turns ``dx`` into the volume form of `g`, in either signature."""
+    return Chart(g, mesh_of(g)).volume_density()
 
 
 def inverse_metric(g: Expr) -> Expr:

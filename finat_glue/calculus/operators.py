@@ -13,14 +13,15 @@ from ufl.domain import AbstractDomain, extract_unique_domain
 
 from fiat_doubleforms import DoubleForm
 from fiat_doubleforms.algebra.existence import require_degrees, require_summands
-from fiat_doubleforms.algebra.multiindex import contractions
+from fiat_doubleforms.algebra.multiindex import contractions, increasing
+from fiat_doubleforms.algebra.values import matrix_at
 from finat_glue.calculus.components import alternating_entries, on_axes
 from finat_glue.calculus.metric import Metric
 from finat_glue.calculus.metric_checks import require_gradient
 from finat_glue.calculus.recognition import Continuity, recognise
 from finat_glue.calculus.traces import facet_normal
 from finat_glue.calculus.values import FormValue, Terms, on_each_axis
-from finat_glue.elements.compounds import transform
+from finat_glue.elements.compounds import compound, transform
 from finat_glue.patches.ufl import protected
 
 
@@ -58,6 +59,20 @@ class DoubleFormField(FormValue):
         result._continuity = max(recognise(tensor).entries, Continuity.UNKNOWN)
         return result
 
+    @classmethod
+    def from_exact(cls, form: DoubleForm, mesh: AbstractDomain) -> DoubleFormField:
+        """Return an exact form in the mesh's coordinates. On a surface that is its pullback."""
+        zero, size = cls(0, 0, 0, mesh=mesh), mesh.geometric_dimension
+        if not isinstance(form, DoubleForm) or form.dim != size:
+            raise ValueError(f"This mesh needs a DoubleForm on R^{size}, not {form!r}.")
+        p, q = require_degrees(zero.dim, form.p, form.q)
+        rows = matrix_at(form.terms, p, q, list(ufl.SpatialCoordinate(mesh)), ufl.as_ufl(1.0))
+        left, right = (compound(zero._frame, k) for k in (p, q))
+        matrix = ufl.dot(ufl.dot(left.T, ufl.as_matrix(rows)), right)
+        keys = product(*(enumerate(increasing(zero.dim, k)) for k in (p, q)))
+        terms = [(zero._basis(first, second), matrix[i, j]) for (i, first), (j, second) in keys]
+        return zero._sum(terms, Continuity.FULL if size == zero.dim else Continuity.TRACE)
+
     def transpose(self) -> DoubleFormField:
         """Return τφ."""
         return self._map(DoubleForm.transpose)
@@ -92,7 +107,10 @@ class DoubleFormField(FormValue):
         )
 
     def hodge_star(self, metric: Metric | Expr | None = None) -> DoubleFormField:
-        """Return the Hodge star of both factors."""
+        """Return the Hodge star of both factors, which takes 1 to g^N / N!.
+
+        In a space-time that is minus the volume form times itself.
+        """
         if metric is None:
             return self._map(DoubleForm.hodge_star, self._mixing(None))
         checked = self._metric(metric)

@@ -3,10 +3,17 @@
 from finat_glue.calculus.metric import inverse_metric, volume_density
 from finat_glue.calculus.metric_checks import check_metric
 from finat_glue.curvature.forms import curvature_form, incompatibility_form, regge_action
-from finat_glue.curvature.lengths import edge_endpoints, edge_lengths, metric_from_edge_lengths
+from finat_glue.curvature.lengths import (
+    edge_endpoints,
+    edge_lengths,
+    metric_from_edge_lengths,
+    metric_from_squared_lengths,
+)
 from finat_glue.curvature.lifting import lift_curvature
+from finat_glue.curvature.optimisation import largest_step, metric_from_parameters
 from finat_glue.curvature.tensors import (
     einstein_curvature,
+    kretschmann_scalar,
     ricci_curvature,
     riemann_curvature,
     scalar_curvature,
@@ -21,8 +28,12 @@ __all__ = [
     "einstein_curvature",
     "incompatibility_form",
     "inverse_metric",
+    "kretschmann_scalar",
+    "largest_step",
     "lift_curvature",
     "metric_from_edge_lengths",
+    "metric_from_parameters",
+    "metric_from_squared_lengths",
     "regge_action",
     "ricci_curvature",
     "riemann_curvature",

@@ -10,15 +10,17 @@ from finat_glue.calculus.degrees import integration_degree, polynomial_degree
 from finat_glue.calculus.metric_checks import (
     checked_metric,
     mesh_of,
-    on_boundary,
     require_trace_continuity,
 )
+from finat_glue.calculus.signature import sign_of
 from finat_glue.curvature.geometry import Geometry
 from finat_glue.elements.compounds import compound
 from finat_glue.integration.faces import Faces
 
 
-def curvature_form(g: Expr, test: Expr, *, quadrature_degree: int | None = None) -> ufl.Form:
+def curvature_form(
+    g: Expr, test: Expr, *, quadrature_degree: int | None = None, signature: str = "riemannian"
+) -> ufl.Form:
     """Return the distributional curvature F(test) of the metric `g`.
 
     F is the sum of the curvature of the cells, the jumps of the second fundamental form and the
@@ -27,40 +29,51 @@ def curvature_form(g: Expr, test: Expr, *, quadrature_degree: int | None = None)
     Parameters
     ----------
     g
-        A positive definite metric with continuous tangential-tangential trace: a Function in a
-        (1, 1, 0) space, or an expression. It is checked now; `check_metric` checks it again later.
+        A metric with continuous tangential-tangential trace: a Function in a (1, 1, 0) space, or
+        an expression. It is checked now; `check_metric` checks it again later.
     test
         A TestFunction or Function in an (N - 2, N - 2, 0) space.
     quadrature_degree
         The integrands are not polynomials; the default is generous.
+    signature
+        "riemannian" for a positive definite `g`, or "lorentzian" for (-, +, ..., +).
     """
-    g, test, mesh = _checked(g, test)
-    degree = checked_metric(g, mesh, polynomial_degree(test), quadrature_degree)
-    return sum(faces.integral(density, degree) for faces, density in _tested(g, test, mesh))
+    (g, test, mesh), sign = _checked(g, test), sign_of(signature)
+    degree = checked_metric(g, mesh, polynomial_degree(test), quadrature_degree, sign)
+    return sum(faces.integral(density, degree) for faces, density in _tested(g, test, mesh, sign))
 
 
-def regge_action(g: Expr, *, quadrature_degree: int | None = None) -> ufl.Form:
+def regge_action(
+    g: Expr, *, quadrature_degree: int | None = None, signature: str = "riemannian"
+) -> ufl.Form:
     """Return the total scalar curvature Σ ∫ S ω + 2 Σ ∫ ⟦H⟧ ω + 2 Σ ∫ Θ ω of the metric `g`.
 
     The sums run over cells, facets and bones, those of the boundary included. At degree 0 it is
     twice the sum of the bones' volumes times their angle defects. Its `derivative` in `g` gives the
     discrete Einstein equations. The arguments are those of `curvature_form`.
     """
-    mesh = mesh_of(g)
-    degree = checked_metric(g, mesh, 0, quadrature_degree)
-    geometry, k = Geometry(g, mesh), mesh.topological_dimension - 2
+    mesh, sign = mesh_of(g), sign_of(signature)
+    degree = checked_metric(g, mesh, 0, quadrature_degree, sign)
+    geometry, k = Geometry(g, mesh, sign), mesh.topological_dimension - 2
     densities = geometry.densities(compound(geometry.chart.metric, k) if k else ufl.as_ufl(1))
     # The density is real. In complex mode, this conjugates the test function of its derivative.
     return sum(faces.integral(2 * ufl.conj(density), degree) for faces, density in densities)
 
 
-def boundary_curvature_form(g: Expr, test: Expr, quadrature_degree: int | None) -> ufl.Form:
+def boundary_curvature_form(
+    g: Expr, test: Expr, quadrature_degree: int | None, sign: int
+) -> ufl.Form:
     """Return the terms of `curvature_form` on the facets and bones of the boundary."""
     g, test, mesh = _checked(g, test)
-    degree = checked_metric(g, mesh, polynomial_degree(test), quadrature_degree, boundary_only=True)
+    degree = checked_metric(
+        g, mesh, polynomial_degree(test), quadrature_degree, sign, boundary_only=True
+    )
+    # On the other faces the metric need not be defined.
     return sum(
-        faces.integral(on_boundary([faces], density), degree)
-        for faces, density in _tested(g, test, mesh)
+        faces.integral(
+            ufl.conditional(ufl.gt(ufl.real(faces.boundary_indicator), 0.5), density, 0), degree
+        )
+        for faces, density in _tested(g, test, mesh, sign)
         if faces.dim < mesh.topological_dimension
     )
 
@@ -95,6 +108,6 @@ def _checked(g: Expr, test: Expr) -> tuple[Expr, Expr, MeshGeometry]:
     return g, test, mesh
 
 
-def _tested(g: Expr, test: Expr, mesh: MeshGeometry) -> list[tuple[Faces, Expr]]:
+def _tested(g: Expr, test: Expr, mesh: MeshGeometry, sign: int = 1) -> list[tuple[Faces, Expr]]:
     components = ufl.conj(pull_back(test, mesh, mesh.topological_dimension - 2))
-    return Geometry(g, mesh).densities(components)
+    return Geometry(g, mesh, sign).densities(components)

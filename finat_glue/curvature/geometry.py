@@ -18,10 +18,12 @@ from finat_glue.integration.faces import Faces
 
 
 class Geometry:
-    """The curvature of a metric, in reference coordinates."""
+    """The curvature of a metric whose determinant has this `sign`, in reference coordinates."""
 
-    def __init__(self, g: Expr, mesh: MeshGeometry) -> None:
-        self._mesh, self.chart = mesh, Chart(g, mesh, reference=True)
+    def __init__(self, g: Expr, mesh: MeshGeometry, sign: int = 1) -> None:
+        self._mesh, self._sign, self.chart = mesh, sign, Chart(g, mesh, reference=True)
+        #: The volume density over det g, which raises all indices of an (N, N)-form.
+        self._scale = sign / ufl.sqrt(sign * self.chart.determinant)
 
     def densities(self, test: Expr) -> list[tuple[Faces, Expr]]:
         """Return the integrands that are not zero, for a test field in reference coordinates."""
@@ -47,7 +49,7 @@ class Geometry:
     # The squared volume of a face is det g times the Gram determinant of its normals.
 
     def _riemann(self, _: Faces) -> tuple[Component, Expr]:
-        return self.chart.riemann, 1 / ufl.sqrt(self.chart.determinant)
+        return self.chart.riemann, self._scale
 
     def _second_form(self, facets: Faces) -> tuple[Component, Expr]:
         (normal,) = (list(each) for each in facets.normals)
@@ -62,14 +64,26 @@ class Geometry:
             return row(i, *other) * normal[j] - row(j, *other) * normal[i]
 
         # The length of the normal comes once from the unit normal, and once from the volume.
-        return curvature, 1 / (dot(normal, raised) * ufl.sqrt(self.chart.determinant))
+        return curvature, self._scale / dot(normal, raised)
 
     def _angle_defect(self, bones: Faces) -> tuple[Component, Expr]:
-        """A cell has its share of 2π, or of π on the boundary, less its angle at the bone."""
+        """A cell has its share of 2π, or of π on the boundary, less its angle at the bone.
+
+        At a spacelike bone of a space-time the angle is a boost, and there is no 2π.
+        """
         (a, b), raised = (list(each) for each in bones.normals), self.chart.raised
         aa, ab, bb = dot(a, raised(a)), dot(b, raised(a)), dot(b, raised(b))
         flat = np.where(bones.on_boundary, np.pi, 2 * np.pi) / bones.valence
-        defect = bones.coefficient(flat) - ufl.acos(-ab / ufl.sqrt(aa * bb))
         plane = {(i, j): a[i] * b[j] - a[j] * b[i] for i, j in increasing(len(a), 2)}
-        volume = ufl.sqrt(self.chart.determinant * (aa * bb - ab * ab)) if bones.dim else 1
-        return lambda first, second: plane[first] * plane[second], defect / volume
+        # In a space-time each branch must be finite on the other's bones too, and smooth at ab = 0.
+        gram = aa * bb - ab * ab
+        turns = 1 if self._sign > 0 else ufl.conditional(ufl.gt(ufl.real(gram), 0), 1, 0)
+        size = (2 * turns - 1) * gram
+        length = ufl.sqrt(aa * bb if self._sign > 0 else ab * ab + size)
+        defect = turns * (bones.coefficient(flat) - ufl.acos(-ab / length))
+        if self._sign < 0:
+            side = ufl.conditional(ufl.gt(ufl.real(ab), 0), 1, -1)
+            boost = side * ufl.ln((side * ab + ufl.sqrt(size)) / ufl.sqrt(abs(aa * bb)))
+            defect += (1 - turns) * boost
+        scale = self._scale / ufl.sqrt(size) if bones.dim else self._sign
+        return lambda first, second: plane[first] * plane[second], defect * scale

@@ -31,15 +31,23 @@ def edge_endpoints(mesh: MeshGeometry) -> Array:
 
 def metric_from_edge_lengths(mesh: MeshGeometry, lengths: ArrayLike) -> Function:
     """Return the piecewise constant metric with these edge lengths, in the (1, 1, 0) space."""
-    g, lengths = Function(DoubleFormSpace(mesh, 0, 1, 1, 0), name="metric"), np.asarray(lengths)
-    if mesh.comm.allreduce(lengths.shape != g.dat.data_ro.shape):
+    lengths = np.asarray(lengths)
+    # Keeping the sign exposes negative lengths.
+    return metric_from_squared_lengths(mesh, lengths * abs(lengths), signature="riemannian")
+
+
+def metric_from_squared_lengths(
+    mesh: MeshGeometry, squares: ArrayLike, *, signature: str = "lorentzian"
+) -> Function:
+    """Return the piecewise constant metric with g(e, e) = `squares`, negative if e is timelike."""
+    g, squares = Function(DoubleFormSpace(mesh, 0, 1, 1, 0), name="metric"), np.asarray(squares)
+    if mesh.comm.allreduce(squares.shape != g.dat.data_ro.shape):
         raise ValueError(
             f"This rank needs {len(g.dat.data_ro)} lengths, one for each row of "
-            f"edge_endpoints(mesh), and has an array of shape {lengths.shape}."
+            f"edge_endpoints(mesh), and has an array of shape {squares.shape}."
         )
-    # The coefficients are the squared lengths; keeping the sign exposes negative ones.
-    g.dat.data[:] = lengths * abs(lengths)
-    check_metric(g)
+    g.dat.data[:] = squares
+    check_metric(g, signature=signature)
     return g
 
 

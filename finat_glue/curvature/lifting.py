@@ -1,38 +1,30 @@
 """The lifted curvature: the distribution as a field."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
 import ufl
 from firedrake import (
+    Constant,
     DirichletBC,
     Function,
+    MeshGeometry,
+    TensorFunctionSpace,
     TestFunction,
-    TrialFunction,
     assemble,
-    solve,
 )
 from firedrake.functionspaceimpl import WithGeometry
-from pyadjoint import annotate_tape
+from pyadjoint import annotate_tape, stop_annotating
 from ufl.core.expr import Expr
 
 from finat_glue.calculus.components import inverse_and_determinant, pull_back, symmetric
 from finat_glue.calculus.degrees import integration_degree, polynomial_degree
+from finat_glue.calculus.signature import sign_of
 from finat_glue.curvature.forms import boundary_curvature_form, curvature_form
-from finat_glue.elements.compounds import transform
-from finat_glue.integration.faces import Faces
-from finat_glue.solvers.mass import solve_by_cells
-
-#: Symmetric Gauss-Seidel. Incomplete factors break down on cells that are thin in the metric.
-MASS_SOLVER = {
-    "ksp_type": "cg",
-    "ksp_rtol": 1e-14,
-    "ksp_atol": 0,
-    "ksp_max_it": 20000,
-    "pc_type": "sor",
-}
-#: The same for half the work. In parallel, PETSc's version fails on some ranks for some spaces.
-SERIAL_MASS_SOLVER = MASS_SOLVER | {"pc_type": "eisenstat"}
+from finat_glue.curvature.products import Product
+from finat_glue.elements.reference_values import cell_vertices
 
 
 def lift_curvature(
@@ -43,6 +35,7 @@ def lift_curvature(
     boundary_metric: Expr | None = None,
     quadrature_degree: int | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
+    signature: str = "riemannian",
 ) -> Function:
     """Return the Q in `V` with ∫ ⟨Q, U⟩ ω = F(U) for all U, in the inner product of `g`.
 
@@ -52,43 +45,85 @@ def lift_curvature(
 
     Parameters
     ----------
-    g, quadrature_degree
+    g, quadrature_degree, signature
         As for `curvature_form`.
     V
         An (N - 2, N - 2, 0) space.
     bcs
-        The known trace of Q on all or part of the boundary.
+        The known trace of Q on all or part of the boundary. In a space-time of three or four
+        dimensions their values must be the whole of Q there, and smooth inside.
     boundary_metric
         The exact metric, whose boundary terms are subtracted from F where there are no `bcs`.
     solver_parameters
-        PETSc options for the mass matrix, in place of conjugate gradients.
+        PETSc options for the mass matrix, in place of conjugate gradients. Those take PETSc's
+        options after the prefix ``lifting_``.
     """
-    test = TestFunction(V)
+    test, mesh, sign = TestFunction(V), V.mesh(), sign_of(signature)
+    conditions = [bcs] if isinstance(bcs, DirichletBC) else list(bcs or ())
     # Assembled one by one, the forms share their kernels between calls with different options.
     # But Firedrake's adjoint goes wrong for an assembled load, if the matrix depends on a control.
     prepare = (lambda form: form) if annotate_tape() else assemble
-    load = prepare(curvature_form(g, test, quadrature_degree=quadrature_degree))
+    load = prepare(
+        curvature_form(g, test, quadrature_degree=quadrature_degree, signature=signature)
+    )
     if boundary_metric is not None:
-        load -= prepare(boundary_curvature_form(boundary_metric, test, quadrature_degree))
+        load -= prepare(boundary_curvature_form(boundary_metric, test, quadrature_degree, sign))
 
-    exact_degree = 2 * polynomial_degree(test)
-    degree = integration_degree(g, V.mesh(), polynomial_degree(test), quadrature_degree)
-    mass = mass_form(g, V, max(degree, exact_degree))
-    lifted = Function(V, name="curvature")
-    if V.mesh().topological_dimension > 3 and not solver_parameters and not annotate_tape():
-        conditions = [bcs] if isinstance(bcs, DirichletBC) else bcs or []
-        solve_by_cells(mass, load, lifted, conditions, options_prefix="lifting_")
-    else:
-        default = SERIAL_MASS_SOLVER if V.comm.size == 1 else MASS_SOLVER
-        solve(mass == load, lifted, bcs=bcs, solver_parameters=dict(solver_parameters or default))
-    return lifted
+    exact = 2 * polynomial_degree(test)
+    degree = max(exact, integration_degree(g, mesh, polynomial_degree(test), quadrature_degree))
+    inverse, determinant = inverse_and_determinant(metric := symmetric(pull_back(g, mesh)))
+    in_g = Product(V, inverse, ufl.sqrt(sign * determinant), degree)
+    if sign > 0 or mesh.topological_dimension == 2:
+        return in_g.solve(load, conditions, solver_parameters)
+
+    # An indefinite product gives no stable method. So find the P that stands for F in a positive
+    # metric h, and then project the Q that P stands for.
+    raising, volume = inverse_and_determinant(symmetric(pull_back(_positive_metric(g, mesh), mesh)))
+    bending = 2 * (mesh.ufl_coordinate_element().degree() - 1)
+    in_h = Product(V, raising, ufl.sqrt(volume), exact + bending)
+    project = partial(in_h.solve, options=solver_parameters)
+    known = [
+        bc.reconstruct(g=project(prepare(in_g.form(_whole_value(bc))), []))
+        if bc.function_arg != 0
+        else bc
+        for bc in conditions
+    ]
+    lowered = Product(
+        V, symmetric(raising * metric * raising), volume / ufl.sqrt(-determinant), degree
+    )
+    return project(prepare(lowered.form(project(load, known))), conditions)
 
 
-def mass_form(g: Expr, V: WithGeometry, degree: int) -> ufl.Form:
-    """Return ∫ ⟨Q, U⟩ ω in the metric `g`, for Q and U in an (N - 2, N - 2, 0) space."""
-    mesh = V.mesh()
-    dim = mesh.topological_dimension
-    inverse, determinant = inverse_and_determinant(symmetric(pull_back(g, mesh)))
-    Q, U = (pull_back(field, mesh, dim - 2) for field in (TrialFunction(V), TestFunction(V)))
-    raised = transform(inverse, Q, dim - 2, dim - 2)
-    return Faces(mesh, dim).integral(ufl.inner(raised, U) * ufl.sqrt(determinant), degree)
+@stop_annotating()
+def _positive_metric(g: Expr, mesh: MeshGeometry) -> Constant:
+    """Return the mean of g with its time reflected, in the frame in which the cells are isotropic.
+
+    It follows units and boosts. One that is far from g would let the errors of large components
+    swamp the small ones.
+    """
+    corners, comm = cell_vertices(mesh)[: mesh.cell_set.size], mesh.comm
+    arms = corners - corners.mean(axis=1, keepdims=True)
+    spread = comm.allreduce(np.einsum("cvi,cvj->ij", arms, arms))
+    units = np.sqrt(np.where(np.diag(spread), np.diag(spread), 1))
+    # The shift serves an embedded mesh that lies in a plane.
+    root = np.linalg.cholesky(spread / np.outer(units, units) + 1e-13 * np.eye(len(units)))
+    frame, coframe = units[:, None] * root, np.linalg.inv(root) / units
+    values = Function(TensorFunctionSpace(mesh, "DG", 0)).interpolate(g).dat.data_ro.real
+    sizes, axes = np.linalg.eigh(frame.T @ values @ frame)
+    total = comm.allreduce(np.einsum("cia,ca,cja->ij", axes, abs(sizes), axes))
+    return Constant(coframe.T @ total @ coframe / comm.allreduce(len(corners)))
+
+
+def _whole_value(bc: DirichletBC) -> Expr:
+    """Refuse a field of which only the trace was set: raising its indices needs the rest too."""
+    value = bc.function_arg
+    if isinstance(value, Function):
+        data, comm = value.dat.data_ro, value.comm
+        others = np.delete(data, bc.nodes[bc.nodes < len(data)])
+        size, inside, anywhere = comm.allreduce(np.array([len(others), others.any(), data.any()]))
+        if size and anywhere and not inside:
+            raise ValueError(
+                "In a space-time the value of a DirichletBC must be the whole lifting, not only "
+                "its trace. Give it an expression or its interpolant, or use boundary_metric."
+            )
+    return value

@@ -9,6 +9,7 @@ from finat_glue.calculus.chart import Chart
 from finat_glue.calculus.components import alternating
 from finat_glue.calculus.metric import tangential_inverse
 from finat_glue.calculus.metric_checks import mesh_of
+from finat_glue.elements.compounds import transform
 
 
 def scalar_curvature(g: Expr, lifted: Expr) -> Expr:
@@ -46,6 +47,15 @@ def weyl_curvature(g: Expr, lifted: Expr) -> Expr:
         return ufl.zero(*g.ufl_shape, *g.ufl_shape)
     # The double Hodge star keeps the Weyl tensor and S, and turns Ric into minus Einstein.
     return _four_tensor(lifted, g) - _ricci_part(-einstein_curvature(g, lifted), g, lifted)
+
+
+def kretschmann_scalar(g: Expr, lifted: Expr) -> Expr:
+    """Return R_ijkl R^ijkl, which is 48 M² / r⁶ for Schwarzschild's metric."""
+    if not lifted.ufl_shape:
+        return 4 * lifted * lifted
+    # The double Hodge star keeps the square, and each pair of indices is counted in two orders.
+    k, inverse = _dimension(g, lifted) - 2, tangential_inverse(g, mesh_of(g, lifted))
+    return 4 * _trace(lifted, transform(inverse, lifted, k, k))
 
 
 def _ricci_part(ricci: Expr, g: Expr, lifted: Expr) -> Expr:

@@ -15,7 +15,6 @@ from h5py import Group
 
 from finat_glue.elements.wrappers import leaves
 from finat_glue.four_dimensions.file_format import (
-    LABELS,
     PENDING,
     ROOT,
     Rows,
@@ -30,7 +29,7 @@ from finat_glue.four_dimensions.file_format import (
     write_field,
     write_mesh,
 )
-from finat_glue.four_dimensions.plex import PentatopePlex, unavailable
+from finat_glue.four_dimensions.plex import LABELS, PentatopePlex, unavailable
 from finat_glue.hooks import Feature, Patch
 from finat_glue.parallel import raised_together
 from finat_glue.patches.firedrake.checkpoint_files import (

@@ -27,7 +27,6 @@ from firedrake import (
     Mesh,
     MeshGeometry,
 )
-from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 from h5py import Group
 from numpy.typing import NDArray
 
@@ -35,7 +34,7 @@ from fiat_doubleforms.algebra.arguments import integer
 from fiat_doubleforms.elements.cells import Indices
 from finat_glue.elements.reference_values import Field, set_values_at, values_at
 from finat_glue.four_dimensions.cell import lattice
-from finat_glue.four_dimensions.plex import PentatopePlex
+from finat_glue.four_dimensions.plex import LABELS, PentatopePlex
 from finat_glue.four_dimensions.slabs import Slabs
 from finat_glue.four_dimensions.topology import mesh_topology
 from finat_glue.patches.firedrake.checkpoint_files import (
@@ -46,7 +45,6 @@ from finat_glue.strata import label_values, set_stratum, stratum
 
 VERSION = 1
 ROOT, PENDING = "/finat_glue/meshes", "/finat_glue/pending"
-LABELS = {"cell_marks": CELL_SETS_LABEL, "facet_marks": FACE_SETS_LABEL}
 
 
 def path_of(mesh_name: str, function_name: str | None = None) -> str:
@@ -83,7 +81,7 @@ class Rows:
 
     def marks(self, kind: str) -> dict[str, NDArray]:
         plex, label = self.plex, LABELS[kind]
-        points = _markable(plex, kind)[self.cells]
+        points = plex.markable(kind)[self.cells]
         return {
             str(value): np.isin(points, stratum(plex, label, value)).astype(np.uint8)
             for value in label_values(plex, label)
@@ -116,10 +114,6 @@ def function_group(file: CheckpointFile, mesh: MeshGeometry, name: str) -> Group
     if path_of(mesh.name, name) not in file.h5pyfile:
         raise RuntimeError(f"Function ({name}) not found on mesh {mesh.name} in {file.filename}.")
     return file.h5pyfile[path_of(mesh.name, name)]
-
-
-def _markable(plex: PentatopePlex, kind: str) -> Indices:
-    return plex.cell_facets if kind == "facet_marks" else plex.closures[:, -1:]
 
 
 def lattice_values(field: Field) -> NDArray:
@@ -190,7 +184,7 @@ def read_mesh(file: CheckpointFile, name: str, topology: Any) -> MeshGeometry:
         for kind, label in LABELS.items():
             for value, marks in group[kind].items():
                 marked = slabs.fetch(marks[slabs.own], plex.cell_numbers).astype(bool)
-                set_stratum(plex, label, int(value), _markable(plex, kind)[marked])
+                set_stratum(plex, label, int(value), plex.markable(kind)[marked])
         topology = mesh_topology(plex, name)
     require_same_cells(file, topology, name)
     space = FunctionSpace(topology, file._load_ufl_element(group["coordinates"].name, "element"))

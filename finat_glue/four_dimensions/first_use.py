@@ -7,7 +7,7 @@ import ufl
 from firedrake import CheckpointFile, MeshGeometry
 
 from finat_glue.elements.families import FAMILIES
-from finat_glue.four_dimensions import checkpoints, forms, kernels, points, topology
+from finat_glue.four_dimensions import checkpoints, forms, hierarchy, kernels, points, topology
 from finat_glue.four_dimensions.file_format import ROOT
 from finat_glue.four_dimensions.plex import PENTATOPES
 from finat_glue.hooks import FirstUse, Patch
@@ -52,4 +52,5 @@ PATCHES = [
     Patch("finat.ufl.finiteelement:canonical_element_description", _description, PENTATOPES),
     Patch("firedrake.mesh:MeshGeometry.__init__", _new_geometry, points.POINTS),
     Patch("firedrake:CheckpointFile.__init__", _open, None),
+    hierarchy.PATCH,
 ]

@@ -1,5 +1,6 @@
 """TSFC and PyOP2: the large arrays of four-dimensional kernels."""
 
+import re
 import resource
 from collections.abc import Callable
 from math import prod
@@ -18,6 +19,10 @@ from finat_glue.parallel import raised_together
 ALIGNMENT = 64
 #: The bytes of the stack that are left to Python and PETSc.
 STACK_RESERVE = 2**19
+#: The declaration of one of their tables. Unless it is static, GCC takes long to trace its uses.
+_TABLE = re.compile(
+    rf"(?<=  )double t\d+\[[\d *]+\] __attribute__ \(\(aligned \({ALIGNMENT}\)\)\) = {{"
+)
 
 
 def _aligned(builder: Any, program: loopy.TranslationUnit) -> loopy.TranslationUnit:
@@ -63,7 +68,7 @@ def _code(original: Callable[..., str], kernel: op2.GlobalKernel, comm: MPI.Comm
                     f"past the limit of {limit / 1e6:.0f} MB. Lower the degree of the space or of "
                     "the quadrature, use mat_type='matfree', or run `ulimit -s unlimited` first."
                 )
-    return original(kernel, comm)
+    return _TABLE.sub(r"static const \g<0>", original(kernel, comm))
 
 
 def _stack_bytes(kernel: op2.GlobalKernel) -> int:
@@ -78,9 +83,8 @@ def _array_bytes(kernel: Any) -> int:
     temporaries = kernel.temporary_variables.values()
     if not any(each.alignment == ALIGNMENT for each in temporaries):
         return 0
-    return sum(
-        prod(each.shape or ()) * each.dtype.itemsize for each in (*kernel.args, *temporaries)
-    )
+    arrays = [*kernel.args, *(each for each in temporaries if each.initializer is None)]
+    return sum(prod(each.shape or ()) * each.dtype.itemsize for each in arrays)
 
 
 _BUILDERS = "tsfc.kernel_interface.firedrake_loopy"

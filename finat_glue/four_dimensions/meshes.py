@@ -20,13 +20,9 @@ from fiat_doubleforms.triangulations.grids import kuhn_cells
 from finat_glue.elements.reference_values import set_local_coefficients
 from finat_glue.four_dimensions.cell import DIM
 from finat_glue.four_dimensions.first_use import install_pentatopes
-from finat_glue.four_dimensions.plex import PentatopePlex
-from finat_glue.four_dimensions.slabs import Slabs
+from finat_glue.four_dimensions.plex import PentatopePlex, cell_slabs
 from finat_glue.four_dimensions.topology import mesh_topology
 from finat_glue.strata import set_stratum
-
-#: A mesh of this many pentatopes takes about 5 GB while it is made.
-MAX_CELLS_PER_RANK = 2 * 10**6
 
 
 def UnitTesseractMesh(
@@ -37,7 +33,7 @@ def UnitTesseractMesh(
     The boundary ids 1 to 8 are x = 0, x = 1, y = 0, y = 1, z = 0, z = 1, w = 0 and w = 1.
     """
     boxes = [natural(*each, least=1) for each in (("nx", nx), ("ny", ny), ("nz", nz), ("nw", nw))]
-    slabs = _slabs(comm, factorial(DIM) * prod(boxes))
+    slabs = cell_slabs(comm, factorial(DIM) * prod(boxes))
     plex = PentatopePlex.of_cells(slabs, kuhn_cells(boxes, slabs.numbers))
     steps = np.stack(np.unravel_index(plex.cell_vertices, np.add(boxes, 1)), axis=-1)
     for axis, count in enumerate(boxes):
@@ -52,18 +48,9 @@ def pentatope_mesh(
     vertices: Indices | None, corners: Array | None, is_periodic: bool, name: str, comm: MPI.Comm
 ) -> MeshGeometry:
     """Return the mesh of the first rank's cells, given by their increasing vertices and corners."""
-    slabs = _slabs(comm, comm.bcast(0 if vertices is None else len(vertices)))
+    slabs = cell_slabs(comm, comm.bcast(0 if vertices is None else len(vertices)))
     plex = PentatopePlex.of_cells(slabs, slabs.scatter(vertices))
     return _mesh(plex, slabs.fetch(slabs.scatter(corners), plex.cell_numbers), is_periodic, name)
-
-
-def _slabs(comm: MPI.Comm, count: int) -> Slabs:
-    if count > MAX_CELLS_PER_RANK * comm.size:
-        raise ValueError(
-            f"{count} cells are past the limit of {MAX_CELLS_PER_RANK:.0e} for each rank. "
-            "Use fewer cells or more ranks."
-        )
-    return Slabs(comm, count)
 
 
 def _mesh(plex: PentatopePlex, corners: Array, is_periodic: bool, name: str) -> MeshGeometry:

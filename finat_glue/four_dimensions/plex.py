@@ -6,7 +6,9 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
+from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fiat_doubleforms import simplex
@@ -20,7 +22,10 @@ from finat_glue.strata import set_stratum
 
 #: PETSc's type for the faces of each dimension. It has none for a pentatope.
 CELL_TYPES = ("POINT", "SEGMENT", "TRIANGLE", "TETRAHEDRON", "UNKNOWN_CELL")
-
+#: The labels that hold a user's ids, by the names that they have in a file.
+LABELS = {"cell_marks": CELL_SETS_LABEL, "facet_marks": FACE_SETS_LABEL}
+#: A mesh of this many pentatopes takes about 5 GB while it is made.
+MAX_CELLS_PER_RANK = 2 * 10**6
 
 PENTATOPES = Feature(
     "four-dimensional meshes",
@@ -32,6 +37,16 @@ PENTATOPES = Feature(
 def unavailable(feature: str, instead: str) -> NotImplementedError:
     """Return the error for something that works only up to three dimensions."""
     return NotImplementedError(f"In four dimensions there is no {feature}. {instead}")
+
+
+def cell_slabs(comm: MPI.Comm, count: int) -> Slabs:
+    """Return the slabs of a new mesh's cells, or refuse that many."""
+    if count > MAX_CELLS_PER_RANK * comm.size:
+        raise ValueError(
+            f"{count} cells are past the limit of {MAX_CELLS_PER_RANK:.0e} for each rank. "
+            "Use fewer cells or more ranks."
+        )
+    return Slabs(comm, count)
 
 
 def _refusal(feature: str, instead: str) -> Callable[..., NoReturn]:
@@ -59,11 +74,17 @@ class PentatopePlex(PETSc.DMPlex):
     @classmethod
     def of_cells(cls, slabs: Slabs, vertices: Indices) -> PentatopePlex:
         """Distribute the cells, of which each rank gives its slab, as increasing vertices."""
+        numbers, owned = distribute(slabs, vertices)
+        return cls.of_own_cells(slabs, numbers, slabs.fetch(vertices, numbers), owned)
+
+    @classmethod
+    def of_own_cells(
+        cls, slabs: Slabs, numbers: Indices, vertices: Indices, owned: NDArray[np.bool_]
+    ) -> PentatopePlex:
+        """Join the ranks, each of which gives its `owned` cells and their neighbours."""
         plex = cls().create(comm=slabs.comm)
         plex.setDimension(DIM)
-        plex.slabs = slabs
-        plex.cell_numbers, owned = distribute(slabs, vertices)
-        plex.cell_vertices = slabs.fetch(vertices, plex.cell_numbers)
+        plex.slabs, plex.cell_numbers, plex.cell_vertices = slabs, numbers, vertices
         connectivity = Connectivity(plex.cell_vertices)
         faces = [*map(connectivity.faces, range(DIM)), plex.cell_vertices]
         cell_faces = [*map(connectivity.cell_faces, range(DIM)), np.arange(len(owned))[:, None]]
@@ -86,6 +107,10 @@ class PentatopePlex(PETSc.DMPlex):
         """For each cell, the point of the facet opposite each vertex."""
         return self.closures[:, -DIM - 2 : -1]
 
+    def markable(self, kind: str) -> Indices:
+        """Return for each cell the points that one of the `LABELS` can hold."""
+        return self.cell_facets if kind == "facet_marks" else self.closures[:, -1:]
+
     def clone(self) -> PentatopePlex:
         copy = super().clone()
         vars(copy).update(vars(self))
@@ -106,11 +131,9 @@ class PentatopePlex(PETSc.DMPlex):
         star = np.concatenate(layers)
         return star, np.zeros_like(star)
 
-    refine = adaptLabel = _refusal(
-        "refinement, and so no MeshHierarchy", "Make each mesh anew, and use algebraic multigrid."
-    )
+    refine = adaptLabel = _refusal("adaptive refinement", "Refine all cells with MeshHierarchy.")
     setRefinementUniform = setSaveTransform = refine
-    filter = _refusal("Submesh or MeshHierarchy", "Mark parts of the mesh with RelabeledMesh.")
+    filter = _refusal("Submesh", "Mark parts of the mesh with RelabeledMesh.")
     distribute = distributeOverlap = _refusal(
         "repartitioning or further overlap", "Use the mesh as its constructor made it."
     )

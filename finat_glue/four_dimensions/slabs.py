@@ -7,12 +7,14 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fiat_doubleforms.elements.cells import Indices
+from finat_glue.parallel import for_large_messages
 
 
 def send(comm: MPI.Comm, ranks: Indices, *arrays: NDArray) -> list[NDArray]:
     """Send row i of each array to ``ranks[i]``. Return what arrives, sorted by sender."""
     order = np.argsort(ranks, kind="stable")
     cuts = np.searchsorted(ranks[order], np.arange(1, comm.size))
+    comm = for_large_messages(comm)
     return [np.concatenate(comm.alltoall(np.split(array[order], cuts))) for array in arrays]
 
 
@@ -35,7 +37,7 @@ class Slabs:
         parts: Sequence[NDArray] | None = None
         if self.comm.rank == 0:
             parts = np.split(np.asarray(whole), self._starts[1:-1])
-        return self.comm.scatter(parts)
+        return for_large_messages(self.comm).scatter(parts)
 
     def send(self, numbers: Indices, *arrays: NDArray) -> list[NDArray]:
         """Send rows to the holders of `numbers`. Return their places in the slab, and the rows."""

@@ -14,6 +14,7 @@ from pyadjoint import stop_annotating
 from fiat_doubleforms.elements.cells import Array, Indices
 from finat_glue.elements.reference_values import cell_vertices, fiat_element, local_coefficients
 from finat_glue.four_dimensions.cell import DIM
+from finat_glue.parallel import for_large_messages
 
 #: Relative to a cell, a vertex this near the plane is on it, and a piece this small is nothing.
 ROUND_OFF = 1e-10
@@ -33,10 +34,12 @@ def write_slice(filename: str | PathLike[str], *functions: Function, w: float) -
     cells, pieces = _cut(mesh, corners, float(w))
     weights = _vtk_nodes(degree) @ pieces
     points = (weights @ corners[cells])[..., :-1]
-    gathered = mesh.comm.gather([points, *(_values(f, cells, weights) for f in functions)])
+    gathered = for_large_messages(mesh.comm).gather(
+        [points, *(_values(f, cells, weights) for f in functions)]
+    )
     failure = None
     if mesh.comm.rank == 0:
-        points, *values = map(np.concatenate, zip(*gathered, strict=True))
+        points, *values = map(np.concatenate, zip(*(gathered or []), strict=True))
         text = _as_vtu(points, {f.name(): v for f, v in zip(functions, values, strict=True)})
         try:
             Path(filename).parent.mkdir(parents=True, exist_ok=True)

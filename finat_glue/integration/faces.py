@@ -14,6 +14,7 @@ import ufl
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 from firedrake import Function, FunctionSpace, MeshGeometry, VectorFunctionSpace, op2
+from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import ArrayLike, NDArray
 from ufl.classes import CellCoordinate
 from ufl.core.expr import Expr
@@ -21,6 +22,7 @@ from ufl.core.expr import Expr
 from fiat_doubleforms import simplex
 from fiat_doubleforms.elements.cells import (
     Array,
+    Indices,
     barycentric_gradients,
     face_quadrature,
     unit_vertices,
@@ -39,7 +41,8 @@ class Faces:
     def __init__(self, mesh: MeshGeometry, dim: int) -> None:
         self.mesh, self.dim = mesh, dim
         self._cell_dim = mesh.topological_dimension
-        self._faces = list(simplex(self._cell_dim).get_topology()[dim].values())
+        #: Of each face, in the reference cell.
+        self.vertices = list(simplex(self._cell_dim).get_topology()[dim].values())
 
     def integral(self, density: Expr, degree: int) -> ufl.Form:
         """Integrate over each face of each cell, in the coordinates along its `tangents`."""
@@ -48,46 +51,67 @@ class Faces:
     @cached_property
     def tangents(self) -> list[Expr]:
         """The edges from the first vertex of the face."""
-        vertices = unit_vertices(self._cell_dim)[np.array(self._faces)]
+        vertices = unit_vertices(self._cell_dim)[np.array(self.vertices)]
         return self._vectors(vertices[:, 1:] - vertices[:, :1])
 
     @cached_property
     def normals(self) -> list[Expr]:
         """Outward covectors of the facets that contain the face."""
         gradients = barycentric_gradients(self._cell_dim)
-        return self._vectors(-np.array([np.delete(gradients, face, 0) for face in self._faces]))
+        return self._vectors(-np.array([np.delete(gradients, face, 0) for face in self.vertices]))
 
     @cached_property
     def valence(self) -> Array:
         """The number of cells around each face of each cell of this rank."""
-        return self._sum_over_cells(np.ones(len(self._faces)))
+        return self.sum_over_cells(np.ones(len(self.vertices)))
 
     @cached_property
     def on_boundary(self) -> NDArray[np.bool_]:
         """Whether each face of each cell of this rank lies in a facet with only one cell."""
         facets = Faces(self.mesh, self._cell_dim - 1)
-        contains = np.array([[{*f} <= {*facet} for f in self._faces] for facet in facets._faces])
-        return self._sum_over_cells((facets.valence == 1) @ contains) > 0
+        contains = np.array(
+            [[{*f} <= {*facet} for f in self.vertices] for facet in facets.vertices]
+        )
+        return self.sum_over_cells((facets.valence == 1) @ contains) > 0
 
     def coefficient(self, values: ArrayLike) -> Expr:
         """Return the expression that takes ``values[cell, face]`` on each face of each cell."""
-        space = VectorFunctionSpace(self.mesh, "DG", 0, dim=len(self._faces))
+        space = VectorFunctionSpace(self.mesh, "DG", 0, dim=len(self.vertices))
         function = Function(space)
         function.dat.data[function.cell_node_map().values[:, 0]] = values
-        return self._select([function[i] for i in range(len(self._faces))])
+        return self._select([function[i] for i in range(len(self.vertices))])
 
-    def _sum_over_cells(self, values: Array) -> Array:
+    @cached_property
+    def boundary_indicator(self) -> Expr:
+        """The expression that is 1 on the faces of the boundary, and 0 on the others."""
+        return self.coefficient(self.on_boundary)
+
+    @cached_property
+    def numbers(self) -> Indices:
+        """A number for each face of each cell of this rank, on which all ranks agree."""
+        space, nodes = self._nodes
+        return space.dof_dset.lgmap.indices[nodes].astype(np.intp)
+
+    def sum_over_cells(self, values: ArrayLike) -> Array:
+        """Add up ``values[cell, face]`` around each face, and return the sums in the same way."""
+        space, nodes = self._nodes
+        total = Function(space).dat
+        np.add.at(total.data_with_halos, nodes, np.broadcast_to(values, nodes.shape))
+        total.local_to_global_begin(op2.INC)
+        total.local_to_global_end(op2.INC)
+        return total.data_ro_with_halos[nodes].real
+
+    @cached_property
+    def _nodes(self) -> tuple[WithGeometry, Indices]:
         # These spaces have one node on each face, in the order of the reference cell.
         if self.dim == 0:
             space = FunctionSpace(self.mesh, "CG", 1)
         else:
             space = DoubleFormSpace(self.mesh, 0, self.dim, self.dim, 0)
-        local = [space.finat_element.entity_dofs()[self.dim][i][0] for i in range(len(self._faces))]
-        nodes, total = space.cell_node_map().values[:, local], Function(space).dat
-        np.add.at(total.data_with_halos, nodes, np.broadcast_to(values, nodes.shape))
-        total.local_to_global_begin(op2.INC)
-        total.local_to_global_end(op2.INC)
-        return total.data_ro_with_halos[nodes].real
+        local = [
+            nodes[0] for _, nodes in sorted(space.finat_element.entity_dofs()[self.dim].items())
+        ]
+        return space, space.cell_node_map().values[:, local]
 
     def _vectors(self, by_face: Array) -> list[Expr]:
         return [
@@ -96,15 +120,16 @@ class Faces:
         ]
 
     def _select(self, by_face: Sequence[Expr | float]) -> Expr:
-        return sum(map(mul, self._indicators, by_face))
+        return sum(map(mul, self.indicators, by_face))
 
     @cached_property
-    def _indicators(self) -> list[Expr]:
+    def indicators(self) -> list[Expr]:
+        """For each face, the expression that is 1 on it and on its boundary, and 0 elsewhere."""
         X = CellCoordinate(self.mesh)
         vanishes = [ufl.conditional(ufl.lt(x, ON_FACET), 1, 0) for x in (1 - sum(X), *X)]
         return [
             reduce(mul, (flag for v, flag in enumerate(vanishes) if v not in face), 1)
-            for face in self._faces
+            for face in self.vertices
         ]
 
 

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from fiat_doubleforms.elements.cells import Array, Indices, barycentric, unit_vertices
 from finat_glue.elements.reference_values import set_local_coefficients
 from finat_glue.meshes.marked_cells import MarkedCells
+from finat_glue.parallel import for_large_messages
 
 
 def vertex_coordinates(marked: MarkedCells) -> Array:
@@ -70,8 +71,10 @@ def _coordinates(space: WithGeometry, marked: MarkedCells | None, chart: int) ->
             result[chosen] = weights @ marked.points[cells[chosen]]
         return result
 
-    requests = mesh.comm.gather(original[mesh.cell_closure])
+    requests = for_large_messages(mesh.comm).gather(original[mesh.cell_closure])
     coordinates = Function(space, name=f"{mesh.name}_coordinates")
-    values = mesh.comm.scatter(requests and [images(closures) for closures in requests])
+    values = for_large_messages(mesh.comm).scatter(
+        requests and [images(closures) for closures in requests]
+    )
     set_local_coefficients(coordinates, values)
     return coordinates

@@ -16,6 +16,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from fiat_doubleforms.elements.cells import Indices
+from fiat_doubleforms.triangulations.connectivity import distinct_rows
 from finat_glue.meshes.marked_cells import MarkedCells
 
 #: Relative to the size of a mesh, a smaller spread of z is round-off.
@@ -44,9 +45,8 @@ def read_cells(path: Path, periodic: bool) -> MarkedCells:
 
     nodes = rows(np.vstack([block["nodes"] for block in cell_blocks]))
     # Format 2 lists a cell once for each of its groups.
-    _, first, cell_of_row = np.unique(
-        np.sort(nodes[:, : dim + 1]), axis=0, return_index=True, return_inverse=True
-    )
+    cell_of_row = distinct_rows(np.sort(nodes[:, : dim + 1]))[1]
+    first = np.unique(cell_of_row, return_index=True)[1]
     ends = np.cumsum([len(block["nodes"]) for block in cell_blocks])
     nodes, vertex = nodes[first], _vertex_of_node(rows(content["pairs"]), len(position), periodic)
     # Nodes that are no cell's vertex get negative numbers, and the others consecutive ones.
@@ -59,7 +59,7 @@ def read_cells(path: Path, periodic: bool) -> MarkedCells:
         points=points[:, :, :2] if dim == 2 and spread[2] <= FLAT * spread.max() else points,
         reference=cell_blocks[0]["reference"][:, :dim],
         degree=cell_blocks[0]["order"],
-        cell_groups=_by_group(cell_blocks, np.split(cell_of_row.ravel(), ends[:-1])),
+        cell_groups=_by_group(cell_blocks, np.split(cell_of_row, ends[:-1])),
         facet_groups=_by_group(
             facet_blocks, [vertex[rows(block["nodes"][:, :dim])] for block in facet_blocks]
         ),

@@ -9,21 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fiat_doubleforms.algebra.multiindex import exponents_of_degree
-from fiat_doubleforms.elements.cells import Array, Indices, barycentric, unit_vertices
+from fiat_doubleforms.elements.cells import Array, Indices, barycentric
 from fiat_doubleforms.elements.polynomials import orthonormal_derivatives, orthonormal_polynomials
-from fiat_doubleforms.triangulations.triangulation import FLATNESS
-
-#: The children of a simplex, whose vertices lie midway between two of its own. In this order,
-#: Bey's, repeated refinement gives tetrahedra of at most three shapes.
-CHILDREN = {
-    dim: np.array([[[*map(int, pair)] for pair in child.split()] for child in text.split(",")])
-    for dim, text in {
-        1: "00 01, 01 11",
-        2: "00 01 02, 01 11 12, 02 12 22, 01 02 12",
-        3: "00 01 02 03, 01 11 12 13, 02 12 22 23, 03 13 23 33,"
-        "01 02 03 13, 01 02 12 13, 02 03 13 23, 02 12 13 23",
-    }.items()
-}
+from fiat_doubleforms.triangulations.connectivity import Connectivity
+from fiat_doubleforms.triangulations.defects import Cells
+from fiat_doubleforms.triangulations.subdivision import child_corners, children_of, vertex_names
 
 
 @dataclass(frozen=True)
@@ -57,15 +47,16 @@ class MarkedCells:
 
     def refined(self) -> MarkedCells:
         """Return the mesh with every edge halved, and the same geometry."""
-        stride = self.cells.max() + 1
+        stride = 2 * self.cells.max() + 2
 
         def children(simplices: Indices) -> Indices:
-            ends = np.sort(simplices[:, CHILDREN[simplices.shape[1] - 1]])
-            return (ends[..., 0] * stride + ends[..., 1]).reshape(-1, simplices.shape[1])
+            # The cells keep the order of their vertices, which Gmsh chose, so the names are sorted.
+            ends = np.sort(vertex_names(simplices, 2))
+            return children_of(ends[..., 0] * stride + ends[..., -1], simplices.shape[1] - 1, 2)
 
         cells = children(self.cells)
         midpoints = np.unique(cells)
-        corners = unit_vertices(self.dim)[CHILDREN[self.dim]].mean(axis=2)
+        corners = child_corners(self.dim, 2)[..., 1:]
         weights = np.array([self.weights(barycentric(self.reference) @ each) for each in corners])
         return replace(
             self,
@@ -82,12 +73,14 @@ class MarkedCells:
         )
 
     def check(self) -> None:
-        """Raise a ValueError that gives a place, unless the mesh can be used."""
+        """Raise a ValueError that gives a place, unless the mesh can be used; or warn."""
         self._refuse(~np.isfinite(self.points), "has a NaN or infinite coordinate")
-        edges = self.points[:, 1 : self.dim + 1] - self.points[:, :1]
-        extents = np.linalg.svd(edges, compute_uv=False)
-        self._refuse(extents[:, -1] <= FLATNESS * extents[:, 0], "has no volume. Mesh it again")
+        order = np.argsort(self.cells)
+        connectivity = Connectivity(np.take_along_axis(self.cells, order, axis=1))
+        cells = Cells(np.take_along_axis(self.points, order[..., None], axis=1))
+        self._refuse(cells.degenerate(), "has no volume. Mesh it again")
         if self.degree > 1:
+            edges = self.points[:, 1 : self.dim + 1] - self.points[:, :1]
             lattice = np.array(exponents_of_degree(self.dim + 1, 2 * self.degree))[:, 1:]
             slopes = orthonormal_derivatives(self.degree, lattice / (2 * self.degree), 1)[1]
             for weights in slopes @ self._to_polynomials():
@@ -97,17 +90,17 @@ class MarkedCells:
                 )
         if self.is_periodic:
             self._require_distinct_edges()
-        facets = np.sort(self.cells)[:, list(combinations(range(self.dim + 1), self.dim))]
-        known, numbers, counts = np.unique(
-            _as_items(facets), return_inverse=True, return_counts=True
-        )
-        self._refuse(counts[numbers] > 2, "shares a facet with two others, so the mesh branches")
+        branches = connectivity.valence(self.dim - 1) > 2
+        self._refuse(branches, "shares a facet with two others, so the mesh branches")
+        self._refuse(cells.folded(connectivity), "is folded over a neighbour. Mesh it again")
+        known = _as_items(connectivity.faces(self.dim - 1))
         for number, members in self.facet_groups.items():
             if not np.isin(_as_items(np.sort(members)), known).all():
                 raise ValueError(
                     f"group {self.names[self.dim - 1, number] or number} has facets that belong to "
                     "no cell. Put the whole body in physical groups, and embed what lies inside it."
                 )
+        cells.warn(connectivity, self._name)
 
     def _require_distinct_edges(self) -> None:
         """With too few cells between glued sides, two edges would be taken for one."""
@@ -133,8 +126,10 @@ class MarkedCells:
 
     def _refuse(self, faults: NDArray[np.bool_], problem: str) -> None:
         for cell in np.flatnonzero(faults.reshape(len(self.cells), -1).any(axis=1))[:1]:
-            centre = ", ".join(f"{x:.6g}" for x in self.points[cell].mean(axis=0))
-            raise ValueError(f"the cell at ({centre}) {problem}.")
+            raise ValueError(f"{self._name(cell)} {problem}.")
+
+    def _name(self, cell: int) -> str:
+        return f"the cell at ({', '.join(f'{x:.6g}' for x in self.points[cell].mean(axis=0))})"
 
 
 def _as_items(rows: Indices) -> np.ndarray:

@@ -1,21 +1,31 @@
 """Firedrake meshes of simplices, up to four dimensions."""
 
+from collections.abc import Sequence
+from math import ceil, factorial, prod
+
 import numpy as np
 from firedrake import (
     COMM_WORLD,
     DEFAULT_MESH_NAME,
     MeshGeometry,
+    UnitCubeMesh,
+    UnitSquareMesh,
 )
 from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from fiat_doubleforms import Triangulation
+from fiat_doubleforms.algebra.arguments import natural
 from fiat_doubleforms.elements.cells import unit_vertices
-from fiat_doubleforms.triangulations.triangulation import parts_of
+from fiat_doubleforms.triangulations.triangulation import parts_of, require_few_cells
 from finat_glue.four_dimensions.cell import DIM
-from finat_glue.four_dimensions.meshes import pentatope_mesh
+from finat_glue.four_dimensions.meshes import UnitTesseractMesh, pentatope_mesh
 from finat_glue.meshes.coordinates import mesh_on, vertex_coordinates
 from finat_glue.meshes.marked_cells import MarkedCells
+
+#: In a Kuhn grid no face is null below 1. This leaves room for a metric's errors.
+COURANT = 0.6
 
 
 def SimplexMesh(
@@ -50,3 +60,49 @@ def SimplexMesh(
         marked = MarkedCells(vertices, corners, unit_vertices(dim), 1, {}, {}, {}, is_periodic)
         points = vertex_coordinates(marked)
     return mesh_on(plex_from_cell_list(dim, vertices, points, comm), marked, name, comm)
+
+
+def SpacetimeMesh(
+    boxes: Sequence[int],
+    lower: ArrayLike = 0.0,
+    upper: ArrayLike = 1.0,
+    *,
+    light_speed: ArrayLike = 1.0,
+    comm: MPI.Comm = COMM_WORLD,
+    name: str | None = None,
+) -> MeshGeometry:
+    """Return a box in space-time that has no null facet or bone. Time is the first coordinate.
+
+    The boundary ids 1 and 2 are the first and the last time, 3 and 4 the ends of x, and so on.
+
+    Parameters
+    ----------
+    boxes
+        Their number along each of the one to three axes of space. The time steps are as many as it
+        takes for light to cross at most 0.6 of a box in each.
+    lower, upper
+        Opposite corners, with the time first.
+    light_speed
+        The largest speed of light along each axis of space or along any, in these coordinates.
+    """
+    if not isinstance(boxes, Sequence | np.ndarray) or not 1 <= len(boxes) < DIM:
+        raise ValueError(
+            f"boxes must list a number for each of 1 to 3 axes of space, not {boxes!r}."
+        )
+    counts, dim = [natural("boxes", count, least=1) for count in boxes], len(boxes) + 1
+    if {np.shape(lower), np.shape(upper)} - {(), (dim,)}:
+        raise ValueError(f"lower and upper must be one number or {dim}, with the time first.")
+    sides = np.broadcast_to(np.subtract(upper, lower, dtype=float), dim)
+    speeds = np.asarray(light_speed, dtype=float)
+    if speeds.shape not in ((), (dim - 1,)):
+        raise ValueError("light_speed must be one number, or one for each of the boxes.")
+    if not all(0 < each < np.inf for each in (*sides, *speeds.flat)):
+        raise ValueError("upper - lower and light_speed must be positive and finite.")
+    steps = sides[0] * max(speeds * counts / sides[1:]) / COURANT
+    counts.insert(0, max(1, ceil(steps - 1e-9)))
+    if dim < DIM:
+        require_few_cells(factorial(dim) * prod(counts), "fewer boxes, or a shorter time")
+    make = {2: UnitSquareMesh, 3: UnitCubeMesh, 4: UnitTesseractMesh}[dim]
+    mesh = make(*counts, comm=comm, name=name or DEFAULT_MESH_NAME)
+    mesh.coordinates.dat.data[:] = lower + sides * mesh.coordinates.dat.data_ro
+    return mesh

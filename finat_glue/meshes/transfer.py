@@ -27,6 +27,7 @@ from finat_glue.elements.reference_values import (
     local_coefficients,
     set_local_coefficients,
 )
+from finat_glue.parallel import for_large_messages
 
 #: Relative to a cell's shortest edge, or to a field's largest coefficient, this is round-off.
 TOLERANCE = 1e-7
@@ -62,7 +63,9 @@ def to_global_space(function: Function, space: GlobalSpace) -> Array:
         local[rows] = np.linalg.solve(matrix, known[rows].T).T
     dofs, coefficients = space.cell_dofs[pairing.cells], np.zeros(space.dim, dtype=local.dtype)
     distinct, first = np.unique(dofs, return_index=True)
-    for numbers, values in function.comm.allgather((distinct, local.ravel()[first])):
+    for numbers, values in for_large_messages(function.comm).allgather(
+        (distinct, local.ravel()[first])
+    ):
         coefficients[numbers] = values
     pairing.require_single_valued(local, coefficients[dofs])
     # A GlobalSpace takes real coefficients only.

@@ -1,6 +1,9 @@
-"""PyOP2: the flags of a compiler that gets kernels wrong."""
+"""PyOP2: the flags of a compiler that gets kernels wrong, or takes too long."""
 
+import platform
 from collections.abc import Callable
+from functools import cache
+from typing import Any
 
 import petsctools
 from mpi4py import MPI
@@ -32,16 +35,33 @@ def _flags(original: Callable[..., tuple[str, ...]], self: compilation.Compiler)
     return (*original(self), CURE) if is_faulty and not self._debug else original(self)
 
 
+def _compile(
+    original: Callable[..., None], cc: tuple[str, ...], *rest: Any, **options: Any
+) -> None:
+    """One pass of GCC takes most of the time for a long kernel, and changes no result.
+
+    It only reorders instructions, as x86 does anyway. So it is left out here, in no cache's key.
+    """
+    original((*cc, "-fno-schedule-insns2") if _is_gcc_on_x86() else cc, *rest, **options)
+
+
+@cache
+def _is_gcc_on_x86() -> bool:
+    is_gcc = isinstance(kernel_compiler(), compilation.LinuxGnuCompiler)
+    return is_gcc and platform.machine() == "x86_64"
+
+
 def forget_miscompiled_kernels() -> None:
     """Drop what a script has compiled before importing us. These caches know no flags."""
     names = ("load", "compile_global_kernel")
     caches = [each.cache() for each in caching._KNOWN_CACHES if each.func_name in names]
     if any(caches) and CURE in kernel_compiler().cflags:
-        for cache in filter(None, caches):
-            cache.clear()
+        for each in filter(None, caches):
+            each.clear()
 
 
 PATCHES = [
     Patch(f"pyop2.compilation:{name}.bugfix_cflags", _flags, COMPILER)
     for name in ("LinuxGnuCompiler", "MacGNUCompiler")
 ]
+PATCHES.append(Patch("pyop2.compilation:_run", _compile, None))

@@ -16,7 +16,7 @@ from finat_glue.release import FIREDRAKE_RELEASE
 COUPLING = 1e-12
 
 
-class _Array(op2.Dat):
+class CellArray(op2.Dat):
     """A Dat that counts no versions, for which PyOP2 would keep a second array of its size."""
 
     def increment_dat_version(self) -> None:
@@ -34,7 +34,7 @@ def cell_matrices(
         return _cell_matrices(form, parameters)
     except (AttributeError, TypeError) as error:
         raise NotImplementedError(
-            "finat_glue cannot offer hybridisation, because Firedrake's assembler has changed. "
+            "finat_glue cannot offer its solvers, because Firedrake's assembler has changed. "
             f"Use Firedrake {FIREDRAKE_RELEASE}, or a newer fiat-doubleforms."
         ) from error
 
@@ -58,7 +58,7 @@ def _cell_matrices(
         facets = None if kind == "cell" else getattr(mesh, f"{kind}s")
         sides = 2 if kind == "interior_facet" else 1
         entities = mesh.cell_set if facets is None else facets.set
-        output = _Array(entities ** tuple(sides * size for size in shape), dtype=ScalarType)
+        output = CellArray(entities ** tuple(sides * size for size in shape), dtype=ScalarType)
 
         ids = assembler.all_integer_subdomain_ids[kernel.indices][kernel.kinfo.domain_number]
         builder = internals.ParloopBuilder(form, (), kernel, subdomain, ids, diagonal=False)
@@ -89,7 +89,7 @@ def _add_to_cells(values: Array, facets: Any, mesh: Any) -> Array:
         )
     constants = FunctionSpace(mesh, "DG", 0)
     nodes = constants.cell_node_map().values_with_halo[:, 0]
-    total = _Array(constants.node_set ** (rows * columns), dtype=ScalarType)
+    total = CellArray(constants.node_set ** (rows * columns), dtype=ScalarType)
     data = total.data_with_halos.reshape(-1, rows, columns)
     for side in range(sides):
         np.add.at(data, nodes[facets.facet_cell[:count, side]], values[:, side, :, side])

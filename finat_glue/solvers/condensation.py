@@ -20,7 +20,8 @@ from mpi4py import MPI
 
 from fiat_doubleforms.elements.cells import Array, Indices
 from finat_glue.solvers.cell_matrices import cell_matrices
-from finat_glue.solvers.elimination import Inverses, are_real, are_transposes
+from finat_glue.solvers.elimination import Inverses, are_real, are_transposes, times
+from finat_glue.solvers.interior import Interior
 from finat_glue.solvers.unknowns import (
     Selection,
     add_blocks,
@@ -30,7 +31,7 @@ from finat_glue.solvers.unknowns import (
 )
 
 #: Cells at a time, which keeps the temporary arrays small.
-BATCH = 256
+BATCH = 64
 #: The attribute of the condensed matrix under which a preconditioner finds its system.
 SYSTEM = "finat_glue.condensed_system"
 
@@ -38,7 +39,8 @@ SYSTEM = "finat_glue.condensed_system"
 class CondensedSystem:
     """The condensed matrix of a form, and the maps to and from its right-hand side and solution.
 
-    The sign of the equations is chosen so that A has a positive trace.
+    The sign of the equations is chosen so that A has a positive trace. With `interior`, the kept
+    fields lose their unknowns inside the cells too.
 
     Attributes
     ----------
@@ -54,6 +56,9 @@ class CondensedSystem:
         An estimate of the largest condition number of an A.
     """
 
+    _D: dict[tuple[int, int], Array]
+    weights: PETSc.Vec
+
     def __init__(
         self,
         form: ufl.Form,
@@ -61,6 +66,8 @@ class CondensedSystem:
         field: int,
         null_vectors: Sequence[PETSc.Vec],
         parameters: Mapping[str, Any] | None,
+        *,
+        interior: bool = False,
     ) -> None:
         self._form, self.field, self._parameters = form, field, parameters
         space = self.space = form.arguments()[0].function_space()
@@ -74,7 +81,9 @@ class CondensedSystem:
 
         self.fixed = fixed_unknowns(space, bcs)
         held = self.fixed.copy()
-        _pin(held, null_vectors, Selection(others, template).sum(1))
+        self._interior = Interior([space[i] for i in self.kept] if interior else [])
+        outer = self._interior.without(others)
+        _pin(held, null_vectors, Selection(outer, template).sum(1))
         self._broken, self._others = (
             Selection(np.where(Selection(each, template).read(held) == 0, each, -1), template)
             for each in (broken, others)
@@ -91,8 +100,8 @@ class CondensedSystem:
         signs = np.sign(2 * cell - self._broken.total(cell)) * (self._copies == 2)
         self._signs = signs[:, self._on_facets]
         shared = np.where(self._signs != 0, broken[:, self._on_facets], -1)
-        self._original = Selection(np.hstack([self._others.numbers, shared]), template)
-        self.unknowns, self.vector = _renumbered(self._original, template)
+        original = self._interior.without(np.hstack([self._others.numbers, shared]))
+        self.unknowns, self.vector = _renumbered(Selection(original, template), template)
         self.matrix = new_matrix(self.unknowns, self.unknowns, (self.vector, self.vector))
         self.assemble()
 
@@ -111,6 +120,7 @@ class CondensedSystem:
         if self.matrix.assembled:
             self.matrix.zeroEntries()
         largest = 1.0
+        self._interior.clear()
         for cells, inverses in zip(self._batches(), self._inverses, strict=True):
             left, right = inverses.factors()
             columns = self._extended(left, self._B[cells], cells)
@@ -119,12 +129,14 @@ class CondensedSystem:
             stiffness[cells] = abs(np.diagonal(schur, axis1=1, axis2=2))
             for (i, j), block in D.items():
                 schur[:, self.kept[i], self.kept[j]] -= block[cells]
+            self._interior.eliminate(schur, stiffness[cells])
             numbers = self.unknowns.numbers[cells]
             add_blocks(self.matrix, numbers, numbers, schur)
             largest = max(largest, (abs(left).max(axis=1) ** 2 * diagonal[cells]).max())
         self.matrix.assemble()
         self.condition = self._comm.allreduce(largest, MPI.MAX)
         self._set_scales(diagonal, stiffness)
+        self._D = {(i, j): block for (i, j), block in D.items() if i == j}
         self.matrix.diagonalScale(self.weights, self.weights)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.is_symmetric)
 
@@ -133,21 +145,23 @@ class CondensedSystem:
         count = self._others.numbers.shape[1]
         f = self._sign * self._broken.read(load) / self._copies
         sigma = self._inverse(f)
-        g = self._sign * self._others.read(load) / self._other_copies
-        local = np.hstack([_times(self._C, sigma) - g, self._signs * sigma[:, self._on_facets]])
+        g = self._sign * self._checked.read(load) / self._other_copies
+        local = np.hstack([times(self._C, sigma) - g, self._signs * sigma[:, self._on_facets]])
+        self._interior.reduce(local)
         ksp.solve(self.unknowns.sum(local) * self.weights, self.vector)
         w = self.unknowns.read(self.vector * self.weights)
-        f -= _times(self._B, w[:, :count])
+        self._interior.complete(w, local)
+        f -= times(self._B, w[:, :count])
         f[:, self._on_facets] -= self._signs * w[:, count:]
         self._broken.sum(self._inverse(f) / self._copies, solution)
-        solution += self._others.sum(w[:, :count] / self._other_copies)
+        solution += self._checked.sum(w[:, :count] / self._other_copies)
 
     def own_block(self, field: int) -> Array | None:
         """Return the weighted block of D in which a kept field meets itself, if there is one."""
         if (field, field) not in self._D:
             return None
-        weights = self.unknowns.read(self.weights)[:, self.kept[field]]
-        return weights[:, :, None] * self._D[field, field] * weights[:, None, :]
+        weights = self.unknowns.read(self.weights).real[:, self.kept[field]]
+        return weights[:, :, None] * self._D[field, field].real * weights[:, None, :]
 
     def with_multipliers(self, field: int, values: Array) -> Array:
         """Complete smooth members of a kept field, with axes (cell, unknown, member).
@@ -216,11 +230,12 @@ class CondensedSystem:
         for i, own in self.kept.items():
             if (i, i) in self._D:
                 stiffness[:, own] += abs(np.diagonal(self._D[i, i], axis1=1, axis2=2))
-        direct = self.unknowns.total(stiffness)
+        direct, inside = self.unknowns.total(stiffness), self._interior.places
+        direct[:, inside] = stiffness[:, inside]
         for (i, j), block in self._D.items():
             weights = np.divide(1, direct, where=direct > 0, out=0 * direct)[:, self.kept[j]]
             unseen = direct[:, self.kept[i]] == 0
-            stiffness[:, self.kept[i]] += unseen * _times(abs(block) ** 2, weights)
+            stiffness[:, self.kept[i]] += unseen * times(abs(block) ** 2, weights)
         count = self._others.numbers.shape[1]
         self.scales = self._broken.sum(diagonal) + self._checked.sum(stiffness[:, :count])
         self.scales.array[(self.scales.array_r == 0) & (self.fixed.array_r == 0)] = 1
@@ -249,10 +264,6 @@ def facet_unknowns(space: WithGeometry) -> Indices:
     nodes = space.finat_element.entity_dofs()[space.mesh().topological_dimension - 1].values()
     first = space.block_size * np.array(sorted(node for each in nodes for node in each), dtype=int)
     return (first[:, None] + np.arange(space.block_size)).ravel()
-
-
-def _times(matrices: Array, vectors: Array) -> Array:
-    return (matrices @ vectors[:, :, None])[:, :, 0]
 
 
 def _pin(held: PETSc.Vec, null_vectors: Sequence[PETSc.Vec], allowed: PETSc.Vec) -> None:

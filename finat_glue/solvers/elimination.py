@@ -91,3 +91,8 @@ def _balanced_inverse(blocks: Array) -> tuple[Array, Array]:
     roots = np.sqrt(np.maximum(values, 1e-40))[:, :, None]
     left = u.conj().swapaxes(1, 2) / roots * scale[:, None, :]
     return left, (vh.conj() / roots * scale[:, None, :]).swapaxes(1, 2)
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Return the product of each matrix of a stack with its own vector."""
+    return (matrices @ vectors[:, :, None])[:, :, 0]

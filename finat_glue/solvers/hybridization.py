@@ -36,6 +36,8 @@ class HybridizationPC(PCBase):
     ``field``
         The number of the field to break. By default it is the one with the most axes, of those
         whose unknowns lie in facets and cells.
+    ``interior``
+        Whether to eliminate the other fields' unknowns inside the cells too, for a symmetric form.
     ``rtol``
         The relative residual, or else the relative correction, at which refinement ends: 1e-10.
     ``ksp_…``, ``pc_…``
@@ -58,7 +60,12 @@ class HybridizationPC(PCBase):
         field = _broken_field(test, options.getInt("field") if "field" in options else None)
         self._rtol, self.iterations = options.getReal("rtol", 1e-10), 0
         self._system = CondensedSystem(
-            form, bcs, field, self._operator.null_vectors, self._operator.parameters
+            form,
+            bcs,
+            field,
+            self._operator.null_vectors,
+            self._operator.parameters,
+            interior=options.getBool("interior", False),
         )
         self._system.matrix.setAttr(SYSTEM, proxy(self._system))
         self._choose_solver(pc)

@@ -55,7 +55,7 @@ def _source(pc: PETSc.PC) -> tuple[ufl.Form, Sequence[DirichletBC], Mapping[str,
         form, bcs, parameters = form.a, form.bcs, form.form_compiler_parameters
     if not isinstance(form, ufl.Form):
         raise ValueError(
-            'HybridizationPC needs the form of its matrix. Give one form, with "mat_type": '
+            'This solver needs the form of its matrix. Give one form, with "mat_type": '
             '"matfree". An eigensolver keeps no form: there, use "st_pc_type": "lu" with MUMPS.'
         )
     return form, bcs, parameters

@@ -8,6 +8,15 @@ _HYBRID = {
     "pc_type": "python",
     "pc_python_type": "finat_glue.HybridizationPC",
 }
+MASS_ITERATION = {
+    "ksp_type": "cg",
+    "ksp_norm_type": "natural",
+    "ksp_rtol": 1e-14,
+    "ksp_atol": 0,
+    "ksp_divtol": 1e100,
+    "ksp_max_it": 20000,
+}
+#: The ways to solve a mixed system.
 OPTIONS: dict[str, dict[str, Any]] = {
     # LU, repeated until its corrections are small. The system is indefinite, so MUMPS needs room.
     "conforming": {
@@ -33,6 +42,31 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "hybridization_pc_python_type": "finat_glue.TwoLevelPC",
     },
 }
+ALL_OPTIONS: dict[str, dict[str, Any]] = OPTIONS | {
+    # With a pressure the condensed system is indefinite.
+    "hybrid-pressure": OPTIONS["hybrid-iterative"]
+    | {
+        "hybridization_interior": True,
+        "hybridization_ksp_type": "gmres",
+        "hybridization_ksp_norm_type": "unpreconditioned",
+        "hybridization_ksp_gmres_restart": 20,
+        "hybridization_ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded",
+    },
+    # Only the displacement has mass, so SLEPc must invert the shifted, indefinite stiffness.
+    "eigenvalues": {
+        "eps_gen_hermitian": None,
+        "eps_target": -1,
+        "eps_target_magnitude": None,
+        "eps_tol": 1e-10,
+        "st_type": "sinvert",
+        "st_ksp_type": "preonly",
+        "st_pc_type": "lu",
+        "st_pc_factor_mat_solver_type": "mumps",
+        "st_mat_mumps_icntl_14": 200,
+    },
+    "mass": MASS_ITERATION
+    | {"mat_type": "matfree", "pc_type": "python", "pc_python_type": "finat_glue.MassPC"},
+}
 
 
 def solver_options(name: str) -> dict[str, Any]:
@@ -42,10 +76,13 @@ def solver_options(name: str) -> dict[str, Any]:
     ----------
     name
         "conforming" factorises the mixed system. "hybrid" condenses it with `HybridizationPC`, and
-        factorises that. "hybrid-iterative" takes conjugate gradients with `TwoLevelPC` for it.
+        factorises that. "hybrid-iterative" takes conjugate gradients with `TwoLevelPC` for it,
+        and "hybrid-pressure" GMRES, for Stokes flow and other systems with a pressure.
+        "mass" solves a mass matrix without assembling it, by conjugate gradients with `MassPC`.
+        "eigenvalues" is for a `LinearEigensolver`, and finds those nearest to its ``eps_target``.
     """
-    if name not in OPTIONS:
+    if name not in ALL_OPTIONS:
         raise ValueError(
-            f"There are options for {', '.join(map(repr, OPTIONS))}, not for {name!r}."
+            f"There are options for {', '.join(map(repr, ALL_OPTIONS))}, not for {name!r}."
         )
-    return dict(OPTIONS[name])
+    return dict(ALL_OPTIONS[name])

@@ -1,11 +1,15 @@
 """An iterative solver's preconditioner for the condensed system of a second-order problem."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import combinations
+from weakref import WeakMethod
 
 import numpy as np
 import ufl
 from firedrake import (
+    Constant,
     FiniteElement,
+    Function,
     FunctionSpace,
     PCBase,
     PETSc,
@@ -13,11 +17,13 @@ from firedrake import (
     TestFunction,
     TrialFunction,
 )
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.logging import warning
 from petsctools import OptionsManager
 
 from fiat_doubleforms import simplex
 from fiat_doubleforms.elements.cells import Array, Indices
+from finat_glue.elements.reference_values import cell_vertices, local_coefficients
 from finat_glue.elements.spaces import DoubleFormSpace
 from finat_glue.solvers.cell_matrices import cell_matrices
 from finat_glue.solvers.condensation import SYSTEM, CondensedSystem, facet_unknowns
@@ -35,30 +41,61 @@ from finat_glue.solvers.unknowns import (
 THIN = 8
 #: Beyond this, iterations have no advantage left and may fail.
 VERY_THIN = 75
-#: The sum of patches overshoots several times over, and GMRES is quickest if the pressure does not.
-PRESSURE_DAMPING = 0.4
+#: GMRES is quickest if the pressure's estimate falls somewhat short.
+PRESSURE_DAMPING = 0.5
+#: A larger coarse problem gets multigrid, unless more than this part of the cells is thin.
+MAX_DIRECT, FEW_THIN = 3000, 0.1
 #: Patches whose rows are fetched at a time.
 BATCH = 500
-DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+Options = dict[str, object]
+DIRECT: Options = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+#: With a pressure, GMRES needs a better inverse for the rest. That also saves its memory.
+SWEEPS: Options = {
+    "ksp_type": "chebyshev",
+    "ksp_max_it": 2,
+    "ksp_norm_type": "none",
+    "ksp_chebyshev_esteig": "0,0.2,0,1.1",
+    "esteig_ksp_type": "cg",
+}
+#: What goes with each `pc_type` of an inner solver, unless the user says otherwise.
+DEFAULTS: dict[str, Options] = {
+    "lu": DIRECT,
+    "cholesky": DIRECT,
+    "python": SWEEPS,
+    # The coarse problem is small, so W-cycles cost little, and a slender body needs them.
+    "gamg": {
+        "pc_gamg_coarse_eq_limit": 1000,
+        "pc_mg_cycle_type": "w",
+        # PETSc's test of the pivots would depend on the units.
+        "mg_coarse_sub_pc_factor_zeropivot": 0,
+    },
+    # Its variants that take the rigid motions were slower in our trials, or crashed.
+    "hypre": {
+        "pc_hypre_boomeramg_cycle_type": "W",
+        "pc_hypre_boomeramg_max_iter": 4,
+        "pc_hypre_boomeramg_strong_threshold": 0.5,
+    },
+}
 INDEFINITE = (
     "TwoLevelPC needs a positive definite system, and this one is not, or has cells too thin to "
     "tell. Solve the condensed system directly."
 )
 SINGULAR_PRESSURE = (
-    "TwoLevelPC needs a pressure that meets itself on every cell. Solve the condensed system "
-    "directly."
+    "TwoLevelPC needs a pressure that meets itself or a velocity on every cell. Solve the "
+    "condensed system directly."
 )
 
 
 class TwoLevelPC(PCBase):
     """For the condensed system of `HybridizationPC`, under CG, or GMRES if there is a pressure.
 
-    It is the sum of exact solves: on the unknowns around each face of codimension 2, on the
-    continuous linear fields, and on all thin cells together. The last two take options after the
-    prefixes ``coarse_`` and ``thin_``, and are by default factorised by MUMPS.
+    It is the sum of solves on the unknowns around each face of codimension 2, on the continuous
+    linear fields, and on all thin cells together. The last two take options after the prefixes
+    ``coarse_`` and ``thin_``, and are by default factorised by MUMPS. A large coarse matrix gets
+    algebraic multigrid instead, with the rigid motions.
 
-    A discontinuous field is taken for a pressure. It is estimated first, from its own block of the
-    form, which makes the preconditioner block triangular.
+    A discontinuous field is taken for a pressure. It is estimated first, which makes the
+    preconditioner block triangular. The rest then gets an iteration, with the prefix ``sweeps_``.
     """
 
     def initialize(self, pc: PETSc.PC) -> None:
@@ -67,12 +104,11 @@ class TwoLevelPC(PCBase):
         if system is None or not system.is_symmetric:
             raise ValueError("TwoLevelPC needs HybridizationPC, and a real symmetric form.")
         pressures = [i for i in system.kept if system.space[i].finat_element.is_dg()]
-        blocks = {i: block for i in pressures if (block := system.own_block(i)) is not None}
         primal = [i for i in system.kept if i not in pressures]
-        if len(primal) != 1 or len(blocks) < len(pressures):
+        if len(primal) != 1:
             raise ValueError(
-                "TwoLevelPC needs one field beside the broken one, and perhaps pressures that "
-                "meet themselves in the form. Choose another hybridization_pc_type."
+                "TwoLevelPC needs one field beside the broken one, and perhaps discontinuous "
+                "pressures. Choose another hybridization_pc_type."
             )
         ratios = thinness(system.mesh)
         worst = max(system.mesh.comm.allgather(ratios.max(initial=0)))
@@ -83,46 +119,52 @@ class TwoLevelPC(PCBase):
             )
         patches, thin = _patches(system, primal[0], ratios > THIN)
         # The coarse level comes first, as its temporary arrays then add less to the peak.
-        self._inclusion = _linear_fields(system, primal[0])
+        self._inclusion, motions = _linear_fields(system, primal[0])
         coarse = matrix.ptap(self._inclusion)
         # Boundary conditions can leave nothing of a linear field, or make two of them equal.
         diagonal = coarse.getDiagonal()
         diagonal.array[:] = np.where(diagonal.array_r == 0, 1, (1 + 1e-12) * diagonal.array_r)
         coarse.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         coarse.setDiagonal(diagonal)
-        self._coarse = _Solver(coarse, f"{prefix}coarse_")
+        coarse.setBlockSize(motions.getVecs()[0].block_size)
+        coarse.setNearNullSpace(motions)
+        coarse.setOption(PETSc.Mat.Option.SPD, True)
+        cells, thin_cells = system.mesh.comm.allreduce(
+            np.array([len(ratios), (ratios > THIN).sum()])
+        )
+        is_bulky = coarse.size[0] > MAX_DIRECT and thin_cells < FEW_THIN * cells
+        self._coarse = _Solver(coarse, f"{prefix}coarse_", "gamg" if is_bulky else "cholesky")
         self._patches = _BlockSolver(_inverted_patches(matrix, patches), system.vector)
-        self._pressure = None
-        if pressures:
-            with factorising(matrix.comm.tompi4py(), SINGULAR_PRESSURE):
-                groups = [
-                    (system.unknowns.numbers[:, system.kept[i]], np.linalg.inv(block.real))
-                    for i, block in blocks.items()
-                ]
-            self._pressure = _BlockSolver(groups, system.vector)
-            self._pressure_rows = np.sort(np.concatenate([each.ravel() for each, _ in groups]))
-            rows = index_set(np.arange(*matrix.owner_range), matrix.comm)
-            self._gradient = matrix.createSubMatrix(
-                rows, index_set(self._pressure_rows, matrix.comm)
-            )
-            self._work = self._gradient.createVecs()
-
         self._thin, self._on_thin_cells = thin, None
         if thin.getSize():
-            self._on_thin_cells = _Solver(matrix.createSubMatrix(thin, thin), f"{prefix}thin_")
+            self._on_thin_cells = _Solver(
+                matrix.createSubMatrix(thin, thin), f"{prefix}thin_", "cholesky"
+            )
+        self._pressure = None
+        if pressures:
+            self._sweeps = _Solver(matrix, f"{prefix}sweeps_", "python", _Shell(self._relax))
+            self._pressure = _Pressure(system, pressures, self._sweeps.ksp)
 
     def update(self, pc: PETSc.PC) -> None:
         self.initialize(pc)
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
+        if self._pressure is None:
+            self._relax(residual, result)
+            return
+        pressure = self._pressure.estimate(residual, result)
+        force = self._pressure.force(pressure)
+        force.axpy(1, residual)
+        self._sweeps.ksp.solve(force, result)
+        result.array[self._pressure.rows] = -pressure.array_r
+
+    def applyTranspose(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
         if self._pressure:
-            rows = self._pressure_rows - residual.owner_range[0]
-            self._pressure.apply(residual, result)
-            pressure, force = self._work
-            pressure.array[:] = -PRESSURE_DAMPING * result.array_r[rows]
-            self._gradient.mult(pressure, force)
-            force.aypx(-1, residual)
-            residual = force
+            raise NotImplementedError("With a pressure, TwoLevelPC has no transpose. Use GMRES.")
+        self.apply(pc, residual, result)
+
+    def _relax(self, residual: PETSc.Vec, result: PETSc.Vec) -> None:
+        """This neither reads nor sets a pressure."""
         self._patches.apply(residual, result)
         self._inclusion.multTranspose(residual, self._coarse.load)
         self._inclusion.multAdd(self._coarse.solve(), result, result)
@@ -130,13 +172,84 @@ class TwoLevelPC(PCBase):
             own = self._thin.indices - residual.owner_range[0]
             self._on_thin_cells.load.array[:] = residual.array_r[own]
             result.array[own] += self._on_thin_cells.solve().array_r
-        if self._pressure:
-            result.array[rows] = pressure.array_r
 
-    def applyTranspose(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
-        if self._pressure:
-            raise NotImplementedError("With a pressure, TwoLevelPC has no transpose. Use GMRES.")
-        self.apply(pc, residual, result)
+
+class _Shell:
+    """A method as the context of a PETSc preconditioner, which does not keep its object alive."""
+
+    def __init__(self, method: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
+        self._method = WeakMethod(method)
+
+    def apply(self, _: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
+        method = self._method()
+        assert method is not None
+        method(residual, result)
+
+
+class _Pressure:
+    """The inverse of minus the Schur complement, roughly: on each cell, and on the constant.
+
+    In a closed body only the constant's own small block holds it, which would stall an iteration.
+    """
+
+    def __init__(
+        self,
+        system: CondensedSystem,
+        fields: Sequence[int],
+        sweeps: PETSc.KSP,
+    ) -> None:
+        matrix, numbers = system.matrix, system.unknowns.numbers
+        rows = np.unique(np.concatenate([numbers[:, system.kept[i]].ravel() for i in fields]))
+        rows = rows[rows >= 0]
+        self._gradient = matrix.createSubMatrix(
+            index_set(np.arange(*matrix.owner_range), matrix.comm), index_set(rows, matrix.comm)
+        )
+        self.rows = rows - matrix.owner_range[0]
+        self._pressure, self._force = self._gradient.createVecs()
+        # A pressure that does not meet itself is measured by its neighbours, whose diagonal is 1.
+        sizes, groups = system.vector.duplicate(), []
+        sizes.array[self.rows] = (
+            self._gradient.transposeMatMult(self._gradient).getDiagonal().array_r
+        )
+        sizes = system.unknowns.read(sizes).real
+        blocks = {i: system.own_block(i) for i in fields}
+        with factorising(system.mesh.comm, SINGULAR_PRESSURE):
+            for i in fields:
+                own, block = numbers[:, system.kept[i]], blocks[i]
+                if block is None or (own < 0).any():
+                    own, block = (
+                        own[own >= 0][:, None],
+                        sizes[:, system.kept[i]][own >= 0][:, None, None],
+                    )
+                groups.append((own, np.linalg.inv(block)))
+        self._cells = _BlockSolver(groups, system.vector)
+
+        ones = np.zeros(numbers.shape)
+        for i in fields:
+            V = system.space[i].collapse()
+            one = Function(V).interpolate(Constant(np.ones(V.value_shape)))
+            ones[:, system.kept[i]] = local_coefficients(one)[: len(ones)].real.reshape(
+                ones[:, system.kept[i]].shape
+            )
+        motion, self._constant = system.unknowns.sum(ones), self._pressure.duplicate()
+        self._constant.array[:] = (motion.array_r / system.weights.array_r)[self.rows]
+        force = self.force(self._constant)
+        self._pressure.array[:], force.array[self.rows] = force.array_r[self.rows], 0
+        sweeps.solve(force, motion)
+        energy = abs(self._constant.dot(self._pressure)) + abs(force.dot(motion))
+        self._constant.scale(energy**-0.5 if energy else 0)
+
+    def estimate(self, residual: PETSc.Vec, work: PETSc.Vec) -> PETSc.Vec:
+        self._cells.apply(residual, work)
+        self._pressure.array[:] = residual.array_r[self.rows]
+        mean = self._pressure.dot(self._constant)
+        self._pressure.array[:] = PRESSURE_DAMPING * work.array_r[self.rows]
+        self._pressure.axpy(mean, self._constant)
+        return self._pressure
+
+    def force(self, pressure: PETSc.Vec) -> PETSc.Vec:
+        self._gradient.mult(pressure, self._force)
+        return self._force
 
 
 class _BlockSolver:
@@ -160,18 +273,23 @@ class _BlockSolver:
 
 
 class _Solver:
-    def __init__(self, matrix: PETSc.Mat, prefix: str) -> None:
+    def __init__(self, matrix: PETSc.Mat, prefix: str, usual: str, shell: object = None) -> None:
         self._solution, self.load = matrix.createVecs()
-        self._ksp = PETSc.KSP().create(matrix.comm)
-        self._ksp.setOperators(matrix)
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOperators(matrix)
+        if shell:
+            self.ksp.pc.setType("python")
+            self.ksp.pc.setPythonContext(shell)
         given = PETSc.Options(prefix)
-        options = OptionsManager({k: v for k, v in DIRECT.items() if k not in given}, prefix)
-        options.set_from_options(self._ksp)
+        kind = given.getString("pc_type", usual)
+        defaults = {"ksp_type": "preonly", "pc_type": kind} | DEFAULTS.get(kind, {})
+        options = OptionsManager({k: v for k, v in defaults.items() if k not in given}, prefix)
+        options.set_from_options(self.ksp)
         with options.inserted_options():
-            self._ksp.setUp()
+            self.ksp.setUp()
 
     def solve(self) -> PETSc.Vec:
-        self._ksp.solve(self.load, self._solution)
+        self.ksp.solve(self.load, self._solution)
         return self._solution
 
 
@@ -244,8 +362,8 @@ def _inverted_patches(matrix: PETSc.Mat, patches: list[Indices]) -> list[tuple[I
     return groups
 
 
-def _linear_fields(system: CondensedSystem, field: int) -> PETSc.Mat:
-    """Return the matrix that takes a continuous linear field to the condensed unknowns."""
+def _linear_fields(system: CondensedSystem, field: int) -> tuple[PETSc.Mat, PETSc.NullSpace]:
+    """Return the map from continuous linear fields to the unknowns, and their rigid motions."""
     V = system.space[field].collapse()
     element = FiniteElement("CG", system.mesh.ufl_cell(), 1)
     P1 = FunctionSpace(
@@ -268,4 +386,27 @@ def _linear_fields(system: CondensedSystem, field: int) -> PETSc.Mat:
     matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
     add_blocks(matrix, system.unknowns.numbers, columns.numbers, local)
     matrix.assemble()
-    return matrix
+    return matrix, _rigid_motions(P1)
+
+
+def _rigid_motions(P1: WithGeometry) -> PETSc.NullSpace:
+    """Return the constants, and for a vector field the turns, for algebraic multigrid."""
+    mesh, size = P1.mesh(), P1.block_size
+    x = np.zeros((P1.node_set.total_size, mesh.geometric_dimension))
+    x[P1.cell_node_map().values_with_halo] = cell_vertices(mesh)
+    x = x[: P1.node_set.size]
+    x -= mesh.comm.allreduce(x.sum(axis=0)) / mesh.comm.allreduce(len(x))
+    units = np.eye(size)
+    values = [np.tile(unit, (len(x), 1)) for unit in units]
+    if P1.value_shape == (mesh.geometric_dimension,):
+        pairs = combinations(range(size), 2)
+        values += [x[:, [i]] * units[j] - x[:, [j]] * units[i] for i, j in pairs]
+    vectors: list[PETSc.Vec] = []
+    for each in values:
+        vector = P1.dof_dset.layout_vec.duplicate()
+        vector.array[:] = each.ravel()
+        for earlier in 2 * vectors:
+            vector.axpy(-vector.dot(earlier), earlier)
+        vector.normalize()
+        vectors.append(vector)
+    return PETSc.NullSpace().create(vectors=vectors, comm=mesh.comm)

@@ -1,6 +1,7 @@
 """Solving a shell's equations: at once if they are linear, and else in load steps."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from fractions import Fraction
 
 import numpy as np
@@ -36,12 +37,19 @@ MAX_ITERATIONS = 25
 TOLERANCE, ROUND_OFF = 1e-7, 1e-14
 #: In radians. After a larger turn in one step, an equilibrium may belong to another path.
 MAX_TURN = 1
+#: On one smooth path no node outruns both ends' tangents by more than the first part of the largest
+#: motion. If a tangent is off by the second factor, there is room for a jump that this would miss.
+JUMP, BENDING = 0.2, 3
 #: No step is shorter than the first part of the load reached, or the second of the whole load.
 SHORTEST_STEP, SHORTEST_FIRST_STEP = 1e-3, 1e-6
 
 
 class StepFailure(Exception):
     """Why a load step has not found the next equilibrium."""
+
+
+class Doubt(StepFailure):
+    """An equilibrium that may lie beyond a snap-through. Shorter steps will tell."""
 
 
 def solve_shell(equations: KirchhoffLove) -> None:
@@ -67,37 +75,45 @@ def solve_shell(equations: KirchhoffLove) -> None:
 def load_steps(equations: Koiter, steps: int) -> Iterator[tuple[float, int]]:
     """Raise the load, and yield its factor and Newton's iterations at each equilibrium.
 
-    A step that fails is halved. If that does not help, a ValueError leaves the last equilibrium
-    in the state of the equations.
+    A step that fails, or that the shell may have snapped through in, is halved. If that does not
+    help, a ValueError leaves the last equilibrium in the state of the equations.
     """
     if complex_mode:
         raise ValueError("Koiter's model needs a Firedrake with real numbers")
     _require_held(equations)
     steps = natural("steps", steps, least=1)
     newton, saved = Newton(equations), Function(equations.space)
-    reached, step = Fraction(0), Fraction(1, steps)
+    reached, step, shown, iterations = Fraction(0), Fraction(1, steps), Fraction(0), 0
     while reached < 1:
         target = min(reached + step, Fraction(int(reached * steps) + 1, steps))
+        shortest = max(SHORTEST_STEP * reached, SHORTEST_FIRST_STEP)
         saved.assign(equations.state)
         try:
-            iterations = newton.solve(float(target))
+            iterations += newton.solve(
+                float(reached), float(target), (target - reached) / 2 < shortest
+            )
         except StepFailure as failure:
             equations.state.assign(saved)
             step = (target - reached) / 2
-            if step < max(SHORTEST_STEP * reached, SHORTEST_FIRST_STEP):
+            if step < shortest:
                 advice = "Check the units of the loads, the thickness and the modulus."
                 if reached:
                     advice = "The shell may buckle or snap through. The results so far are kept."
                 raise ValueError(
                     f"stopped at {float(reached):.4g} of the load, as beyond it {failure}. {advice}"
                 ) from None
-            say(
-                equations.space.comm,
-                f"At {float(target):.6g} of the load {failure}; halving the step.",
-            )
+            if isinstance(failure, Doubt):
+                # The steps that only check the path get no rows.
+                shown = max(shown, target)
+            else:
+                shown = reached
+                message = f"At {float(target):.6g} of the load {failure}; halving the step."
+                say(equations.space.comm, message)
         else:
             reached, step = target, min(2 * step, Fraction(1, steps))
-            yield float(reached), iterations
+            if reached >= shown:
+                yield float(reached), iterations
+                iterations = 0
 
 
 def _require_held(equations: KirchhoffLove) -> None:
@@ -135,26 +151,50 @@ class Newton:
         fixed = sum(np.sum(bc.nodes < moments.node_set.size) for bc in equations.moment_bcs)
         self._free_moments = moments.dim() - moments.comm.allreduce(fixed)
 
-    def solve(self, load: float) -> int:
+    def solve(self, last_load: float, load: float, is_shortest: bool) -> int:
         """Move the state to equilibrium and return the iterations, or raise a StepFailure."""
         self._load.assign(load)
         u = self._equations.state.subfunctions[1]
         round_off = ROUND_OFF * self._equations.shell.surface.size * u.function_space().dim() ** 0.5
-        start = self._directors()
+        start, origin = self._directors(), u.dat.data_ro.copy()
         for iteration in range(1, MAX_ITERATIONS + 1):
             before = u.copy(deepcopy=True)
             try:
                 self._solver.solve()
             except ConvergenceError:
                 break
+            if iteration == 1:
+                forward = u.dat.data_ro - origin
             cosines = np.sum(start * self._directors(), axis=1)
             if before.assign(before - u).dat.norm <= TOLERANCE * u.dat.norm + round_off:
                 if u.comm.allreduce(np.count_nonzero(cosines < np.cos(MAX_TURN))):
                     raise StepFailure("the shell turns too far at once")
                 if self._has_potential and not self._is_stable():
                     raise StepFailure("the equilibrium is unstable")
+                if iteration > 1:
+                    self._require_one_path(origin, forward, last_load, is_shortest)
                 return iteration
         raise StepFailure("Newton's method does not converge")
+
+    def _require_one_path(
+        self, origin: np.ndarray, forward: np.ndarray, last_load: float, is_shortest: bool
+    ) -> None:
+        """Compare the step with its first iteration, and with the first of the way back."""
+        state = self._equations.state
+        end, u = state.copy(deepcopy=True), state.subfunctions[1]
+        self._load.assign(last_load)
+        with suppress(ConvergenceError):
+            self._solver.solve()
+        arrived = end.subfunctions[1].dat.data_ro
+        motions = np.linalg.norm([arrived - origin, forward, arrived - u.dat.data_ro], axis=2)
+        state.assign(end)
+        beyond = motions[0] - motions[1:].max(axis=0)
+        step, first, last, excess = np.max(
+            u.comm.allgather([each.max(initial=0) for each in (*motions, beyond)]), axis=0
+        )
+        is_bent = max(first, last) > BENDING * step or BENDING * min(first, last) < step
+        if not excess <= JUMP * step or (is_bent and not is_shortest):
+            raise Doubt("the shell snaps through")
 
     def _directors(self) -> np.ndarray:
         """Bring the directors up to date, and return them as unit vectors."""

@@ -124,6 +124,11 @@ class KirchhoffLove:
         cells = membrane + bending - inner(self._inverse_law(m), n)
         return cells * self._dx - edges * self._ds_cell
 
+    def mass(self, density: float) -> Form:
+        """Return the form whose eigenvalues with `stiffness` are ω², for a mass per volume."""
+        (_, u), (_, v) = TrialFunctions(self.space), TestFunctions(self.space)
+        return Constant(density * self.shell.thickness) / self._D * inner(u, v) * self._dx
+
     def loads(self) -> Form:
         """Return the right-hand side of the linear model."""
         return sum(self._forces(), self._pressure(self._N))

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from firedrake import (
+    Constant,
     FacetNormal,
     Function,
     FunctionSpace,
@@ -42,6 +43,13 @@ def add_solid_options(parser: ArgumentParser) -> None:
     add("--plane-stress", action="store_true", help="in 2D, in place of plane strain")
     add = mesh_options(parser)
     add("--clamped", **GROUPS, help="fixed boundaries")
+    add(
+        "--displaced",
+        nargs="+",
+        action="append",
+        metavar="GROUP U",
+        help="a boundary that is moved by this vector; may be repeated",
+    )
     add("--sliding", **GROUPS, help="boundaries with no normal displacement and no shear")
     add("--loaded", **GROUPS, help="loaded boundaries")
     add("--traction", type=float, nargs="+", metavar="T", help="(default: -1 on the last axis)")
@@ -72,7 +80,8 @@ def solid_from_options(options: Namespace, refinements: int = 0) -> Solid | None
         )
     if options.plane_stress and dim == 3:
         raise ValueError("--plane-stress needs a plane mesh")
-    clamped, sliding, loaded = _boundaries(mesh, options)
+    moved = _displaced(mesh, options)
+    clamped, sliding, loaded = _boundaries(mesh, options, tuple(moved))
     if cut := with_facets(mesh, clamped, inside=True):
         # The normal stress jumps across a support, so that must become a boundary.
         mesh = read_gmsh(options.mesh, refinements=refinements, cut=cut)
@@ -91,22 +100,51 @@ def solid_from_options(options: Namespace, refinements: int = 0) -> Solid | None
         traction = components("--traction", options.traction or [0.0] * (dim - 1) + [-1.0], dim)
     mu, lam = _materials(mesh, options)
     return Solid(
-        mesh, mu, lam, force, clamped, None, sliding, loaded, traction, options.plane_stress
+        mesh,
+        mu,
+        lam,
+        force,
+        clamped,
+        moved or None,
+        sliding,
+        loaded,
+        traction,
+        options.plane_stress,
     )
 
 
-def _boundaries(mesh: MeshGeometry, options: Namespace) -> tuple[Groups, Groups, Groups]:
+def _displaced(mesh: MeshGeometry, options: Namespace) -> dict[int, Constant]:
+    moved = {}
+    for group, *texts in getattr(options, "displaced", None) or ():
+        try:
+            values = [*map(float, texts)]
+        except ValueError:
+            raise ValueError(f"--displaced takes a group and then numbers, not {texts}") from None
+        if (number := group_number(mesh, "facet", group)) in moved:
+            raise ValueError(f"--displaced names the group {group} twice")
+        moved[number] = components("--displaced", values, mesh.topological_dimension)
+    return moved
+
+
+def _boundaries(
+    mesh: MeshGeometry, options: Namespace, moved: Groups
+) -> tuple[Groups, Groups, Groups]:
     clamped, sliding, loaded = (
         facet_groups(mesh, texts) for texts in (options.clamped, options.sliding, options.loaded)
     )
     listing = f"the boundary groups are {mesh.facet_groups}"
-    if not loaded and (options.body_force is None or options.traction or options.pressure):
-        raise ValueError(f"give --loaded, or --body-force alone; {listing}")
+    if not loaded and (
+        (options.body_force is None and not moved) or options.traction or options.pressure
+    ):
+        raise ValueError(f"give --loaded, or --body-force alone, or --displaced; {listing}")
     if options.traction and options.pressure is not None:
         raise ValueError("give either --traction or --pressure")
-    if anywhere(mesh, np.sum([in_groups(mesh, g) for g in (clamped, sliding, loaded)], axis=0) > 1):
+    if anywhere(
+        mesh, np.sum([in_groups(mesh, g) for g in (clamped, moved, sliding, loaded)], axis=0) > 1
+    ):
         raise ValueError(
-            f"give --clamped, --sliding and --loaded groups that do not overlap; {listing}"
+            f"give --clamped, --displaced, --sliding and --loaded groups that do not overlap; "
+            f"{listing}"
         )
     if with_facets(mesh, sliding, inside=True):
         raise ValueError("--sliding has facets inside the body; it must be on the boundary")
@@ -114,7 +152,7 @@ def _boundaries(mesh: MeshGeometry, options: Namespace) -> tuple[Groups, Groups,
         raise ValueError(
             "--loaded has facets inside the body, where only --traction has a direction"
         )
-    return clamped, sliding, loaded
+    return clamped + moved, sliding, loaded
 
 
 def _materials(mesh: MeshGeometry, options: Namespace) -> list[Function]:

@@ -1,10 +1,11 @@
 """Linear elastic solids, by the TDNNS method that examples/elasticity.py states."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from operator import mul
 from typing import Any, NamedTuple
 
+import numpy as np
 from firedrake import (
     BrokenElement,
     Constant,
@@ -44,23 +45,21 @@ from ufl.core.expr import Expr
 from fiat_doubleforms.algebra.arguments import natural
 from finat_glue.elements.spaces import DoubleFormSpace
 from finat_glue.integration.cell_boundary import ds_cell
-from finat_glue.solvers.options import solver_options
-from finat_glue.structures.facets import FreeBoundary, Groups, on_facets, with_facets
+from finat_glue.solvers.options import OPTIONS, solver_options
+from finat_glue.structures.facets import (
+    FreeBoundary,
+    Groups,
+    anywhere,
+    in_groups,
+    on_facets,
+    with_facets,
+)
 from finat_glue.structures.fields import at_nodes, largest
 from finat_glue.structures.parts import Parts
 from finat_glue.structures.supports import solid_is_held
 
 #: Above this λ/μ, which is a Poisson ratio of 0.476, the pressure is an unknown of its own.
 NEARLY_INCOMPRESSIBLE = 20
-#: With a pressure the condensed system is indefinite, and takes this in place of CG.
-GMRES = {
-    "hybridization_ksp_type": "gmres",
-    "hybridization_ksp_norm_type": "unpreconditioned",
-    # In a clamped body, the mean pressure is λ times as sensitive to the residual.
-    "hybridization_ksp_rtol": 1e-13,
-    "hybridization_ksp_gmres_restart": 500,
-    "hybridization_ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded",
-}
 #: Exact if no two cells are coupled. PETSc's test of the pivots would depend on the units.
 BY_CELL = {
     "ksp_type": "preonly",
@@ -81,8 +80,8 @@ class Solid:
     force: Expr | None = None
     #: The numbers of groups on the boundary, or "on_boundary".
     clamped: Groups | str = "on_boundary"
-    #: The displacement of the clamped boundary, if it is not zero.
-    displacement: Expr | None = None
+    #: The displacement of the clamped boundary, or that of some of its groups, if it is not zero.
+    displacement: Expr | Mapping[int, Expr] | None = None
     sliding: Groups = ()
     #: Where the traction acts, on the boundary or inside.
     loaded: Groups = ()
@@ -123,6 +122,10 @@ def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidS
     """
     mesh, n, dim = solid.mesh, FacetNormal(solid.mesh), solid.mesh.topological_dimension
     (S, V), (mu, lam) = _spaces(mesh, natural("degree", degree, least=1)), _moduli(solid)
+    if solver not in OPTIONS:
+        raise ValueError(
+            f"There are options for {', '.join(map(repr, OPTIONS))}, not for {solver!r}."
+        )
     parameters = solver_options(solver)
     _require_supports(solid)
     has_pressure = largest(lam / mu) > NEARLY_INCOMPRESSIBLE
@@ -142,7 +145,7 @@ def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidS
     if has_pressure:
         # With p = -excess · div u, the stress σ + p I is that of an ordinary material.
         (p,), (q,), bulk = pressure, test_pressure, lam + 2 * mu / dim
-        excess = bulk - min_value(real(bulk / 2), real(10 * mu))
+        excess = bulk - min_value(real(bulk / 2), real(6 * mu))
         shifted_tau = tau + q * Identity(dim)
     a = equations(sigma) + _pairing(conj(tau), conj(u), n)
     if has_pressure:
@@ -155,25 +158,49 @@ def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidS
     if solid.traction is not None:
         known_stress = _normal_traction(solid, S)
         L -= equations(known_stress) + _on_loaded(solid, inner(solid.traction, v - dot(v, n) * n))
-    held = Function(V)
-    if solid.displacement is not None:
-        held.interpolate(solid.displacement / units[1])
-        # Errors in the flux through the boundary would be amplified by λ, hence the quadrature.
-        boundary = ds if solid.clamped == "on_boundary" else ds(solid.clamped)
-        flux = dot(solid.displacement, n)
-        L += inner(flux, dot(n, tau * n)) * boundary(degree=2 * degree + 8)
-
-    bcs = [DirichletBC(W.sub(1), held, solid.clamped)] if solid.clamped else []
+    bcs = [DirichletBC(W.sub(1), 0, solid.clamped)] if solid.clamped else []
+    for groups, displacement in _displacements(solid):
+        bcs.append(DirichletBC(W.sub(1), Function(V).interpolate(displacement / units[1]), groups))
+        # The condition holds only the tangential part, and this term the normal one. Its errors
+        # would be amplified by λ, hence the quadrature.
+        boundary = ds if groups == "on_boundary" else ds(groups)
+        L += inner(dot(displacement, n), dot(n, tau * n)) * boundary(degree=2 * degree + 8)
     if not isinstance(solid.clamped, str):
         bcs.append(FreeBoundary(W.sub(0), solid.clamped + solid.sliding))
     w = Function(W)
-    parameters |= GMRES if has_pressure and "iterative" in solver else {}
+    if has_pressure and solver == "hybrid-iterative":
+        # In a clamped body, the mean pressure is λ times as sensitive to the residual.
+        parameters = solver_options("hybrid-pressure") | {
+            "hybridization_ksp_rtol": 1e-13,
+            "hybridization_ksp_gmres_restart": 500,
+            "hybridization_interior": False,
+        }
     iterations = _solve(a, L, w, bcs, parameters)
     counts = {"unknowns": S.dim() + V.dim()} | (
         {} if iterations is None else {"iterations": iterations}
     )
     stress, displacement = units[0] * w.sub(0) + known_stress, units[1] * w.sub(1)
     return SolidSolution(solid, stress, Function(V).assign(displacement), counts)
+
+
+def _displacements(solid: Solid) -> list[tuple[Groups | str, Expr]]:
+    """Return the parts of the clamped boundary that move, each with its displacement."""
+    given, mesh = solid.displacement, solid.mesh
+    if given is None:
+        return []
+    moved: list[tuple[Groups | str, Expr]] = [(solid.clamped, given)]
+    if isinstance(given, Mapping):
+        moved = [((group,), value) for group, value in given.items()]
+        if isinstance(solid.clamped, str) or not {*given} <= {*solid.clamped}:
+            raise ValueError(f"the displaced groups {[*given]} must be listed in `clamped` too")
+        if given and anywhere(mesh, np.sum([in_groups(mesh, [g]) for g in given], axis=0) > 1):
+            raise ValueError(f"the displaced groups {[*given]} overlap")
+    for groups, value in moved:
+        if not groups or getattr(value, "ufl_shape", None) != (mesh.topological_dimension,):
+            raise ValueError(
+                "a displacement is a UFL vector, such as a Constant, on clamped groups"
+            )
+    return moved
 
 
 def _require_supports(solid: Solid) -> None:

@@ -1,9 +1,10 @@
-import sys
 from importlib import import_module
 from importlib.util import find_spec
 
 import pytest
-from programs import run
+from ranks import Ranks
+
+WAITING = {}
 
 
 class SkippedModule(pytest.Module):
@@ -19,14 +20,20 @@ def pytest_pycollect_makemodule(module_path, parent):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_pyfunc_call(pyfuncitem):
-    """Start the ranks with one command. mpi-pytest's two crash the mpiexec of Debian 13."""
     marker = pyfuncitem.get_closest_marker("parallel")
     if marker is None or import_module("mpi4py.MPI").COMM_WORLD.size > 1:
         return None
     chosen = pyfuncitem.callspec.params if hasattr(pyfuncitem, "callspec") else {}
     if (ranks := chosen.get("_nprocs", marker.args[0])) == 1:
         return None
-    test = f"{pyfuncitem.path}::{pyfuncitem.name}"
-    result = run("mpiexec", "-n", ranks, sys.executable, "-m", "pytest", "-q", "--color=no", test)
-    assert result.stdout.count("1 passed") == ranks, result.stdout
+    job = WAITING.pop(ranks, None) or Ranks(ranks)
+    if failure := job.run(f"{pyfuncitem.path}::{pyfuncitem.name}"):
+        pytest.fail(failure, pytrace=False)
+    WAITING[ranks] = job
     return True
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _ranks_end_cleanly():
+    yield
+    assert not any(WAITING.pop(count).close() for count in [*WAITING])

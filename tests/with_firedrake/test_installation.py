@@ -6,7 +6,7 @@ import zipfile
 from email import message_from_bytes
 
 import pytest
-from programs import ROOT, run
+from programs import ROOT, run, snippets
 
 
 @pytest.fixture
@@ -23,18 +23,13 @@ def source(tmp_path):
     return copy
 
 
-def assert_runs_the_example(requirement, folder):
+def install(requirement, folder):
     site = folder / "site"
     pip = sys.executable, "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--no-index"
     run(*pip, "--target", site, requirement, cwd=folder, PYTHONPATH=None)
-    shutil.copytree(ROOT / "examples", folder / "examples")
     script = "import fiat_doubleforms as f; print(f.__file__)"
     assert str(site) in run(sys.executable, "-c", script, cwd=folder, PYTHONPATH=site).stdout
-    result = run(
-        sys.executable, "examples/elasticity.py", "--refinements", 1, cwd=folder, PYTHONPATH=site
-    )
-    assert float(result.stdout.split()[-1]) == pytest.approx(3, abs=0.1)
-    assert result.stderr == ""
+    return site
 
 
 def test_wheel(source, tmp_path):
@@ -49,11 +44,20 @@ def test_wheel(source, tmp_path):
     assert not [
         line for line in required if "petsc" in line or "mpi" in line or line == "firedrake"
     ]
-    assert_runs_the_example(path, tmp_path)
+    site = install(path, tmp_path)
+    script = "\n".join(snippets(ROOT / "docs" / "tutorial.md", "python"))
+    run(sys.executable, "-c", script, cwd=tmp_path, PYTHONPATH=site)
+    assert (tmp_path / "results" / "convergence.png").exists()
 
 
 def test_git_url(source, tmp_path):
-    assert_runs_the_example(f"git+{source.as_uri()}", tmp_path)
+    site = install(f"git+{source.as_uri()}", tmp_path)
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    result = run(
+        sys.executable, "examples/elasticity.py", "--refinements", 1, cwd=tmp_path, PYTHONPATH=site
+    )
+    assert float(result.stdout.split()[-1]) == pytest.approx(3, abs=0.1)
+    assert result.stderr == ""
 
 
 def test_the_launcher_uses_an_active_firedrake_and_keeps_the_directory(tmp_path):

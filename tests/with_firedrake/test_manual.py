@@ -5,15 +5,11 @@ import shlex
 import sys
 
 import pytest
-from programs import ROOT, run
+from programs import ROOT, run, snippets
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-#: The tests themselves, and the benchmarks with what they install.
-TOO_LONG = ("pytest", "-m quick", "benchmarks/run.py", "ngsolve")
-
-
-def snippets(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+#: The tests themselves, the check that has its own, and the benchmarks with what they install.
+TOO_LONG = ("pytest", "-m quick", "-m finat_glue", "benchmarks/run.py", "ngsolve")
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if snippets(p, "python")], ids=lambda p: p.name)
@@ -46,4 +42,6 @@ def test_links(page):
         assert target.is_file()
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            assert anchor in [title.lower().replace(" ", "-") for title in titles]
+            assert anchor in [
+                re.sub(r"[`,]", "", title.lower()).replace(" ", "-") for title in titles
+            ]

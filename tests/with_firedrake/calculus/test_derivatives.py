@@ -1,5 +1,6 @@
 """The distributional derivatives: adjoints, smooth fields, and the forms that they replace."""
 
+import os
 from itertools import product
 
 import firedrake as fd
@@ -7,7 +8,6 @@ import firedrake.adjoint
 import numpy as np
 import pyadjoint
 import pytest
-import scipy.linalg
 import tsfc
 from sample_meshes import box, curved, moebius_strip, random_function, sphere
 
@@ -62,8 +62,10 @@ def pairs(dim):
             )
 
 
-#: Compiling takes too long for all pairs here.
+#: Compiling takes too long for all pairs in each run.
 HIGHER = [(3, 1, 1, "left"), (3, 1, 2, "both"), (3, 1, 1, "both"), (4, 3, 1, "right")]
+if os.environ.get("ALL_PAIRS"):
+    HIGHER = [*pairs(3), *pairs(4)]
 
 
 @pytest.mark.parametrize(("dim", "p", "q", "side"), [*pairs(1), *pairs(2), *HIGHER])
@@ -183,20 +185,6 @@ def test_elasticity_and_the_plate_in_four_dimensions(side):
     fd.solve(a == L, state, bcs=bc, solver_parameters=solver_options("hybrid"))
     stress = DoubleFormField(state.sub(0)).hodge_star().proxy()
     assert fd.norm(stress - fd.sym(fd.grad(vector))) + fd.norm(state.sub(1) - exact) < 1e-9
-
-
-def test_the_eigenvalues_of_the_clamped_square():
-    mesh = box(2, 8)
-    S, V = DoubleFormSpace(mesh, 2, 1, 1, 0, rotate="both"), fd.FunctionSpace(mesh, "CG", 3)
-    M, N, w, v = (make(each) for each in (S, V) for make in (fd.TrialFunction, fd.TestFunction))
-    compliance, hessian, mass = (
-        fd.assemble(a).petscmat[:, :]
-        for a in (fd.inner(M, N) * fd.dx, derivative_form(w, N, "both"), w * v * fd.dx)
-    )
-    free = np.setdiff1d(range(V.dim()), fd.DirichletBC(V, 0, "on_boundary").nodes)
-    stiffness = hessian[:, free].T @ np.linalg.solve(compliance, hessian[:, free])
-    found = scipy.linalg.eigvalsh(stiffness, mass[np.ix_(free, free)], subset_by_index=(0, 3))
-    assert found == pytest.approx([1294.93398, 5386.65658, 5386.65658, 11710.81124], rel=1e-3)
 
 
 def test_it_is_differentiated_taped_and_condensed():

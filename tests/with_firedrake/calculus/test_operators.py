@@ -205,3 +205,14 @@ def test_the_two_sides_of_a_facet_on_a_surface():
     assert fd.assemble((plus[0, 2] - f("+")[0, 2]) ** 2 * fd.dS) < 1e-20
     with pytest.raises(ValueError, match="different tangent spaces"):
         plus - minus
+
+
+def test_an_exact_form_on_a_mesh():
+    mesh, form = fd.UnitCubeMesh(1, 1, 1), exact_forms.random_form(3, 2, 1, 2)
+    assert distance(DoubleFormField.from_exact(form, mesh).proxy(), as_ufl(form, mesh)) < 1e-13
+    form, mesh = exact_forms.random_form(3, 1, 0, 1), sphere(0, orientation=1)
+    vector, n = as_ufl(form, mesh), fd.CellNormal(mesh)
+    tangential = vector - fd.dot(vector, n) * n
+    assert distance(DoubleFormField.from_exact(form, mesh).proxy(), tangential) < 1e-13
+    with pytest.raises(ValueError, match=r"needs a DoubleForm on R\^2"):
+        DoubleFormField.from_exact(form, fd.UnitSquareMesh(1, 1))

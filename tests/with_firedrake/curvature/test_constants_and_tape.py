@@ -15,7 +15,7 @@ from firedrake.adjoint import (
 from sample_meshes import box, curved, random_function
 
 from finat_glue import DoubleFormSpace
-from finat_glue.calculus import metric_checks as checks
+from finat_glue.calculus import taped_checks as checks
 from finat_glue.curvature import (
     curvature_form,
     edge_lengths,
@@ -23,12 +23,12 @@ from finat_glue.curvature import (
     incompatibility_form,
     lengths,
     lift_curvature,
+    lifting,
     regge_action,
     ricci_curvature,
     scalar_curvature,
     volume_density,
 )
-from finat_glue.curvature.lifting import mass_form
 
 MATRIX = [[2.0, 0.5], [0.5, 1.0]]
 
@@ -119,11 +119,11 @@ def test_the_forms_compile_in_complex_mode(monkeypatch):
     )
     for form in (
         fd.derivative(curvature_form(g, v), g),
-        forms.boundary_curvature_form(g, v, None),
+        forms.boundary_curvature_form(g, v, None, 1),
         incompatibility_form(fd.TrialFunction(g.function_space()), v),
         gradient,
         fd.replace(fd.derivative(gradient, lowest, u), {u: fd.conj(u)}),
-        mass_form(g, V, 2),
+        lifting.Product(V, g, fd.det(g), 2).form(fd.TrialFunction(V)),
         # A check, the lengths, and the check on the boundary.
         *assembled[:2],
         assembled[-1],

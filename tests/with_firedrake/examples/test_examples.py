@@ -5,8 +5,10 @@ import signal
 import sys
 from subprocess import PIPE, Popen
 
+import adaptive_plate
 import curvature
 import einstein_bianchi
+import frequencies
 import incompatibility
 import numpy as np
 import plate
@@ -14,6 +16,7 @@ import pytest
 import ricci_flow
 import stokes
 from gmsh_files import STORED
+from programs import ROOT, run
 
 
 def rows(example, options):
@@ -65,6 +68,31 @@ def test_stokes_is_divergence_free_and_robust_in_the_pressure(dim, degree):
     assert heavy["velocity_error"] == pytest.approx(study[0]["velocity_error"], rel=1e-7)
 
 
+def test_stokes_iterations_depend_neither_on_the_mesh_nor_on_the_viscosity():
+    direct = rows(stokes, "--dim 2 --degree 1")
+    usual, thin = (
+        rows(
+            stokes, f"--dim 2 --degree 1 --solver hybrid-pressure --viscosity {nu} --pressure {nu}"
+        )
+        for nu in (1, 1e-8)
+    )
+    for ours, other, expected in zip(usual, thin, direct, strict=True):
+        for row in (ours, other):
+            assert row["stress_error"] == pytest.approx(expected["stress_error"], rel=1e-6)
+            assert row["divergence"] < 1e-8
+        assert other["iterations"] == pytest.approx(ours["iterations"], rel=0.1)
+    assert usual[-1]["iterations"] < 1.15 * usual[-2]["iterations"]
+
+
+@pytest.mark.parallel([1, 3])
+def test_stokes_with_unknowns_inside_the_cells():
+    options = "--dim 2 --degree 1 --refinements 1 --solver"
+    direct, iterative = (rows(stokes, f"{options} {s}")[-1] for s in ("hybrid", "hybrid-pressure"))
+    for error in ("stress_error", "velocity_error"):
+        assert iterative[error] == pytest.approx(direct[error], rel=1e-7)
+    assert iterative["divergence"] < 1e-9
+
+
 def test_ctrl_c_keeps_the_last_finished_mesh_and_nothing_older(tmp_path):
     (tmp_path / "fields").mkdir()
     earlier = ["fields/fields_7.vtu", "shell.png", "flow.csv"]
@@ -102,3 +130,46 @@ def test_a_gravitational_wave_keeps_its_energy():
     last = rows(einstein_bianchi, "--refinements 1")[-1]
     assert last["energy_drift"] < 1e-12
     assert [last["electric_rate"], last["magnetic_rate"]] == pytest.approx([2, 1], abs=0.15)
+
+
+@pytest.mark.parametrize("body", frequencies.BODIES)
+def test_natural_frequencies(body):
+    study = rows(frequencies, f"--body {body} --refinements {1 + (body != 'shell')}")
+    assert study[-1]["eigenvalue_error"] < 1e-3
+    assert study[-1]["eigenvalue_rate"] == pytest.approx(4, abs=0.25)
+    if body != "plate":
+        assert abs(study[-1]["first"]) < 1e-8 * study[-1]["omega_squared"]
+
+
+def test_the_first_four_frequencies_of_the_clamped_plate():
+    found = [value for value, _ in frequencies.modes(frequencies.plate(2, 3), 4)]
+    assert found == pytest.approx([1294.93398, 5386.65658, 5386.65658, 11710.81124], rel=1e-5)
+
+
+def test_elastodynamics_keeps_its_energy_over_a_restart_on_other_ranks(tmp_path):
+    def table(steps, *options, ranks=1):
+        program = sys.executable, ROOT / "examples" / "elastodynamics.py", "--steps", steps
+        run("mpiexec", "-n", ranks, *program, "--output", tmp_path, *options)
+        with (tmp_path / "flow.csv").open() as file:
+            return np.array([[*map(float, row)] for row in [*csv.reader(file)][1:]])[:, :3]
+
+    whole, saving = table(20), ("--checkpoint", tmp_path / "wave.h5")
+    assert np.allclose(
+        np.vstack([table(10, *saving), table(20, *saving, ranks=2)]), whole, rtol=1e-8, atol=0
+    )
+    (_, energy, _), (time, later, error) = whole
+    assert (time, later) == pytest.approx((0.5, energy), rel=1e-12)
+    assert energy == pytest.approx(1 / 4, rel=1e-3)
+    assert error < 2e-3
+
+
+def test_adaptive_refinement_recovers_the_optimal_rate():
+    def slope(study):
+        unknowns, errors = np.log([[row["unknowns"], row["moment_error"]] for row in study]).T
+        return -np.polyfit(unknowns, errors, 1)[0]
+
+    adaptive = rows(adaptive_plate, "")[8:]
+    assert slope(adaptive) == pytest.approx(1, abs=0.12)
+    assert slope(rows(adaptive_plate, "--uniform")) == pytest.approx(0.272, abs=0.03)
+    ratios = [row["estimated_error"] / row["moment_error"] for row in adaptive]
+    assert max(ratios) < 1.3 * min(ratios)

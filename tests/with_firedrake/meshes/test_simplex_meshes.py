@@ -197,7 +197,6 @@ def test_the_mesh_lets_go_of_the_triangulation():
 
 
 REFUSED = {
-    "MeshHierarchy": lambda mesh: fd.MeshHierarchy(mesh, 1),
     "Submesh": lambda mesh: fd.Submesh(mesh, 3, 1),
     "ExtrudedMesh": lambda mesh: fd.ExtrudedMesh(mesh, 2),
     "Raviart-Thomas element": lambda mesh: fd.FunctionSpace(mesh, "RT", 1),

@@ -1,5 +1,6 @@
 """HybridizationPC on forms unlike those of the examples, against LU on the conforming system."""
 
+import gc
 import re
 import traceback
 
@@ -11,7 +12,7 @@ import pytest
 from sample_meshes import box
 
 from finat_glue import DoubleFormSpace, ds_cell, solver_options
-from finat_glue.solvers.mass import solve_by_cells
+from finat_glue.curvature import lift_curvature
 
 HYBRID_ITERATIVE = solver_options("hybrid-iterative")
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -250,10 +251,14 @@ def test_on_several_ranks_failures_are_shared_and_nothing_piles_up(capfd):
     assert_fails(fd.ConvergenceError, "positive definite system", F, w, gmres, bcs=bc)
 
     V = fd.FunctionSpace(mesh, "CG", 1)
-    mass, u = (1 - corner) * fd.TrialFunction(V) * fd.TestFunction(V) * fd.dx, fd.Function(V)
-    load = fd.assemble(fd.TestFunction(V) * fd.dx)
-    with pytest.raises(fd.ConvergenceError, match="not positive definite on some cell"):
-        solve_by_cells(mass, load, u, [], "")
+    mass = (1 - corner) * fd.TrialFunction(V) * fd.TestFunction(V) * fd.dx
+    with pytest.raises(fd.PETSc.Error) as caught:
+        fd.solve(
+            mass == fd.TestFunction(V) * fd.dx,
+            fd.Function(V),
+            solver_parameters=solver_options("mass"),
+        )
+    assert "not positive definite on some cell" in str(caught.value.__cause__)
 
     corner.assign(0)
     _, snes = solution(F, w, gmres, bcs=bc)
@@ -263,11 +268,13 @@ def test_on_several_ranks_failures_are_shared_and_nothing_piles_up(capfd):
     for _ in range(3):
         snes.ksp.pc.apply(ones, unknowns)
         counts.append(uncollected(mesh.comm, capfd))
+    hybrid._ksp.setTolerances(rtol=1e-13)  # a long solve, so that a leak in each step would show
     hybrid._ksp.solve(hybrid._system.weights, hybrid._system.vector)
     assert hybrid._ksp.its > 20
     assert uncollected(mesh.comm, capfd) == counts[1] == counts[2]
-    for _ in range(2):
-        solve_by_cells(mass, load, u, [], "")
+    for _ in range(3):
+        lift_curvature((1 + corner) * fd.Identity(2), V, quadrature_degree=2)
+        gc.collect()  # or the count depends on when Python breaks its cycles
         counts.append(uncollected(mesh.comm, capfd))
     assert counts[-1] <= counts[-2] <= counts[-3]
     ones.copy()
@@ -278,6 +285,6 @@ def test_solver_options_are_the_users_to_change():
     solver_options("hybrid")["ksp_type"] = "gmres"
     assert solver_options("hybrid")["ksp_type"] == "preonly"
     with pytest.raises(
-        ValueError, match="'conforming', 'hybrid', 'hybrid-iterative', not for 'lu'"
+        ValueError, match=r"'conforming', 'hybrid', 'hybrid-iterative', .* not for 'lu'"
     ):
         solver_options("lu")

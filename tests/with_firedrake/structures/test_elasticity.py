@@ -12,6 +12,7 @@ import reference
 from common import perturbed_grid, relative_error
 from elasticity import known_solution
 from gmsh_files import BAR_3D, STORED, quarter_ring, saved
+from petsctools import OptionsManager
 from programs import ROOT, run
 from sample_meshes import box, distance, unstructured
 
@@ -137,7 +138,18 @@ def test_iterations_grow_slowly_with_the_size_and_the_poisson_ratio():
         for n, ratio in ((3, 0.3), (6, 0.3), (3, 0.49995))
     )
     assert fine <= 1.5 * coarse
-    assert rubber <= 4 * coarse
+    assert rubber <= 2 * coarse
+
+
+@pytest.mark.parametrize("coarse", ["gamg", *["hypre"] * fd.PETSc.Sys.hasExternalPackage("hypre")])
+def test_algebraic_multigrid_is_as_good_as_a_direct_coarse_solve(coarse):
+    """A slender beam, whose bending the rigid motions must carry."""
+    mesh = fd.RectangleMesh(160, 16, 10, 1)
+    beam, counts = Solid(mesh, 1, 1, clamped=(1,), loaded=(2,), traction=fd.Constant([0, 1])), []
+    for name in ("cholesky", coarse):
+        with OptionsManager({"hybridization_coarse_pc_type": name}, "").inserted_options():
+            counts.append(solve_solid(beam, 2, "hybrid-iterative").counts["iterations"])
+    assert counts[0] < counts[1] <= 1.5 * counts[0]
 
 
 def cantilever(thickness, unit=1):
@@ -402,3 +414,31 @@ def test_a_broken_mesh_file_gets_one_line_under_mpi(tmp_path):
     command = sys.executable, "examples/elasticity.py", "--mesh", tmp_path / "cut.msh"
     assert len(run(*command, status=2).stderr.splitlines()) == 1
     assert run("mpiexec", "-n", 2, *command, status=2).stderr.count("cannot be read") == 1
+
+
+@pytest.mark.parametrize("solver", ["conforming", "hybrid"])
+def test_a_prescribed_displacement_has_its_normal_part(solver):
+    bar = f"--degree 1 --poisson 0 --young 4 --solver {solver}"
+    for options in (
+        "--clamped 1 --displaced 2 0.5 0",
+        "--displaced 1 -0.25 0 --displaced 2 0.25 0",
+    ):
+        row = last_row(STORED / "signed_curve.msh", f"{bar} {options}")
+        assert [row["max_von_mises"], row["compliance"]] == pytest.approx([1, 0.5], rel=1e-9)
+
+
+def test_bad_displacements_are_refused():
+    for options, message in [
+        ("--displaced 2 1", "needs 2 finite components"),
+        ("--displaced 2 far 0", "a group and then numbers"),
+        ("--displaced 2 1 0 --displaced 2 0 1", "twice"),
+        ("--clamped 2 --displaced 2 1 0", "do not overlap"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            last_row(STORED / "signed_curve.msh", options)
+    for given, message in (
+        ({2: fd.Constant([1, 0])}, "listed in `clamped`"),
+        ((1, 0), "UFL vector"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            solve_solid(Solid(box(2), 1, 1, clamped=(1,), displacement=given), 1)

@@ -17,7 +17,16 @@ from scipy.optimize import brentq
 from scipy.spatial.transform import Rotation
 from shell import PROBLEMS
 
-from finat_glue.structures import KirchhoffLove, Koiter, Surface, shell_solvers, solve_shell
+from finat_glue.structures import (
+    KirchhoffLove,
+    Koiter,
+    Shell,
+    Support,
+    Surface,
+    load_steps,
+    shell_solvers,
+    solve_shell,
+)
 from finat_glue.structures.fields import at_nodes
 
 #: In millimetres: a quarter circle of radius 100 and, after a kink, 100 more. The two patches face
@@ -253,3 +262,17 @@ def test_bad_surfaces_and_supports(script, options, message, tmp_path):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         rows(options)
+
+
+@pytest.mark.parametrize(("excess", "steps"), [(1.3, 1), (2, 3), (10, 1), (1000, 1)])
+def test_a_snap_through_within_a_step_is_reported(excess, steps):
+    """A pinned arch h sin πx, of four radii of gyration r, snaps at the load 8 π⁴ D r sin πx."""
+    thickness, radius = 0.002, 0.002 / 12**0.5
+    plane = fd.UnitSquareMesh(16, 1)
+    arch = Surface.mapped(plane, lambda s, r: [s, r / 16, 4 * radius * fd.sin(fd.pi * s)], 2)
+    load = fd.Constant([0, 0, -excess * 8 * np.pi**4 * thickness**3 / 12 * radius])
+    force = load * fd.sin(fd.pi * fd.SpatialCoordinate(arch.mesh)[0])
+    problem = Shell(arch, thickness, 1, 0, [Support.simple(1), Support.simple(2)], force)
+    with pytest.raises(ValueError, match=r"stopped at .* snap") as stop:
+        list(load_steps(Koiter(problem, 2), steps))
+    assert float(str(stop.value).split()[2]) * excess == pytest.approx(1, abs=0.01)

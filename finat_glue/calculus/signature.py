@@ -1,0 +1,188 @@
+"""Whether a metric has its signature, and in a space-time, whether each face keeps its type."""
+
+from collections.abc import Sequence
+from functools import reduce
+from itertools import combinations
+
+import numpy as np
+import ufl
+from firedrake import MeshGeometry
+from numpy.typing import NDArray
+from ufl.classes import Condition
+from ufl.core.expr import Expr
+
+from fiat_doubleforms.elements.cells import Array
+from finat_glue.calculus.components import inverse_and_determinant, pull_back, symmetric
+from finat_glue.calculus.taped_checks import CellCheck
+from finat_glue.elements.compounds import compound
+from finat_glue.elements.reference_values import cell_vertices
+from finat_glue.integration.faces import Faces
+
+#: The sign of the determinant in each signature.
+SIGNS = {"riemannian": 1, "lorentzian": -1}
+#: Relative to the entries, these separate round-off from asymmetry and from a flat cell.
+MAX_ASYMMETRY = 1e-8
+MIN_PIVOT = 1e-14
+#: A face is null if its squared normal is this small. Round-off grows with the inverse of that.
+NULL = 1e-8
+#: The types are signs of polynomials, which need fewer points than the curvature's integrals.
+TYPE_DEGREE = 6
+DEFECTS = {
+    1: (
+        "is not symmetric positive definite",
+        "Set it before use, refine the mesh, or correct edge lengths that fit no simplex. In an "
+        "iteration, keep below largest_step or use metric_from_parameters. For a space-time, pass "
+        'signature="lorentzian".',
+    ),
+    -1: (
+        "is not symmetric with the signature (-, +, ..., +)",
+        'Set it before use, refine the mesh, change its sign, or leave out signature="lorentzian".',
+    ),
+}
+STEEPER = (
+    "Use time steps shorter than light takes to cross a cell, as SpacetimeMesh does, and "
+    "coordinates in which the boundary is nowhere null."
+)
+
+
+def sign_of(signature: str) -> int:
+    """Return the sign of the determinant in a signature that a user has named."""
+    if not isinstance(signature, str) or signature not in SIGNS:
+        raise ValueError(f"signature must be 'riemannian' or 'lorentzian', not {signature!r}.")
+    return SIGNS[signature]
+
+
+class SignatureCheck:
+    """A test of a metric at the quadrature points of the faces of dimensions `dims`.
+
+    In a space-time the faces of the dimensions `typed` must also be nowhere null.
+    """
+
+    def __init__(
+        self,
+        g: Expr,
+        mesh: MeshGeometry,
+        sign: int,
+        degree: int,
+        dims: Sequence[int],
+        *,
+        typed: Sequence[int] = (),
+        boundary_only: bool = False,
+    ) -> None:
+        self._mesh, self._sign, self._boundary_only = mesh, sign, boundary_only
+        metric, self._typed = pull_back(g, mesh), [Faces(mesh, d) for d in typed if sign < 0]
+        # Kernels are compiled with fast math, where only arithmetic is sure to pass a NaN on.
+        flags = [_unless(_has_signature(metric, sign)), ufl.tr(metric)]
+        self._checks = [(self._check(flags, dims, degree), self._require_signature)]
+        if self._typed:
+            # A face that changes its type usually shows that at its corners.
+            gram, dims = _gram_of_normals(metric), range(max(typed) + 1)
+            flags = [flag for faces in self._typed for flag in _type_flags(faces, gram)]
+            self._checks.append(
+                (self._check(flags, dims, min(degree, TYPE_DEGREE)), self._require_types)
+            )
+
+    def require(self) -> None:
+        """Raise an error that names a cell, on all ranks, unless the metric passes."""
+        self._types = [check.require(verdict) != 0 for check, verdict in self._checks][1:]
+
+    def still_passes(self) -> bool:
+        """Return whether it does now, with the types of faces that `require` found."""
+        sums = [check.sums() for check, _ in self._checks]
+        try:
+            for each, (_, verdict) in zip(sums, self._checks, strict=True):
+                verdict(each)
+        except ValueError:
+            return False
+        return not self._mesh.comm.allreduce(
+            not np.array_equal(np.array(sums[1:]) != 0, self._types)
+        )
+
+    def _check(self, flags: list[Expr], dims: Sequence[int], degree: int) -> CellCheck:
+        if self._boundary_only:
+            # Elsewhere the metric need not be defined.
+            on_it = sum(Faces(self._mesh, d).boundary_indicator for d in dims)
+            flags = [ufl.conditional(ufl.gt(ufl.real(on_it), 0.5), flag, 0) for flag in flags]
+        return CellCheck(flags, self._mesh, tuple(dims), degree)
+
+    def _require_signature(self, sums: Array) -> None:
+        self._refuse((sums[:, 0] != 0) | ~np.isfinite(sums[:, 1]), *DEFECTS[self._sign])
+
+    def _require_types(self, sums: Array) -> None:
+        rest = sums != 0
+        for faces in self._typed:
+            is_bone = faces.dim < self._mesh.topological_dimension - 1
+            flags, rest = np.split(rest, [(2 + 2 * is_bone) * len(faces.vertices)], axis=1)
+            not_positive, not_negative, *rays = np.split(flags, 2 + 2 * is_bone, axis=1)
+            faulty = (
+                not_positive & not_negative & (faces.on_boundary if self._boundary_only else True)
+            )
+            kind = "bone" if is_bone else "facet"
+            self._refuse(faulty, f"has a {kind} that is null or changes its type", STEEPER)
+            if is_bone and not self._boundary_only:
+                count = faces.sum_over_cells(rays[0] + 2 * rays[1])
+                self._refuse(
+                    not_positive & np.where(faces.on_boundary, count > 4, count != 4),
+                    "has other than four light rays at a spacelike bone",
+                    "Its curvature is not real. Refine the mesh, or correct the edge lengths.",
+                )
+
+    def _refuse(self, faults: NDArray[np.bool_], problem: str, advice: str) -> None:
+        mesh, bad = self._mesh, np.unique(np.nonzero(faults)[0])
+        if count := mesh.comm.allreduce(len(bad)):
+            vertices, rank = cell_vertices(mesh).round(6), mesh.comm.rank
+            names = [
+                f"cell {c} of rank {rank}, with vertices {vertices[c].tolist()}" for c in bad[:1]
+            ]
+            raise ValueError(
+                f"The {'boundary ' * self._boundary_only}metric {problem} in "
+                f"{mesh.comm.allreduce(names)[0]}, and in {count - 1} more. {advice}"
+            )
+
+
+def _unless(condition: Condition) -> Expr:
+    return ufl.conditional(condition, 0, 1)
+
+
+def _has_signature(metric: Expr, sign: int) -> Condition:
+    dim, upper = metric.ufl_shape[0], symmetric(metric)
+    # In complex mode an imaginary part counts as asymmetry.
+    asymmetry = sum(abs(metric[index] - ufl.real(upper[index])) for index in np.ndindex(dim, dim))
+    sizes = [sum(abs(upper[i, j]) for j in range(dim)) for i in range(dim)]
+    conditions, minors = [ufl.le(asymmetry, MAX_ASYMMETRY * sum(sizes))], [1]
+    if sign > 0:
+        for k in range(dim):
+            minors.append(ufl.real(compound(upper, k + 1)[0, 0]))
+            conditions.append(ufl.gt(minors[-1], MIN_PIVOT * minors[-2] * abs(upper[k, k])))
+    else:
+        # By Descartes' rule, these sums of minors change sign once for each negative eigenvalue.
+        *sums, determinant = (ufl.real(ufl.tr(compound(upper, k + 1))) for k in range(dim))
+        conditions += [ufl.Or(ufl.ge(a, 0), ufl.le(b, 0)) for a, b in combinations(sums, 2)]
+        conditions.append(ufl.lt(determinant, -MIN_PIVOT * abs(sums[-1]) * sum(sizes)))
+    return reduce(ufl.And, conditions)
+
+
+def _gram_of_normals(metric: Expr) -> list[list[Expr]]:
+    """Return the products of the gradients of the barycentric coordinates."""
+    inverse, axes = inverse_and_determinant(symmetric(metric))[0], range(metric.ufl_shape[0])
+    rows = [[ufl.real(inverse[i, j]) for j in axes] for i in axes]
+    first = [-sum(row) for row in rows]
+    return [[-sum(first), *first], *([a, *row] for a, row in zip(first, rows, strict=True))]
+
+
+def _type_flags(faces: Faces, gram: list[list[Expr]]) -> list[Expr]:
+    """Flag where a face's normals are not positive, not negative, and hold one or two rays."""
+    by_face = []
+    for vertices, is_on_face in zip(faces.vertices, faces.indicators, strict=True):
+        i, *others = (v for v in range(len(gram)) if v not in vertices)
+        square, size, rays = gram[i][i], sum(map(abs, gram[i])), []
+        for j in others:
+            product, mixed = gram[i][i] * gram[j][j], gram[i][j]
+            square, size = product - mixed**2, abs(product) + mixed**2
+            # The facets differ in type, or lie in opposite quadrants of the normal plane.
+            one = ufl.conditional(ufl.lt(product, 0), 1, 0)
+            opposite = ufl.And(ufl.lt(square, 0), ufl.gt(gram[i][i] * mixed, 0))
+            rays = [one, (1 - one) * ufl.conditional(opposite, 1, 0)]
+        flags = _unless(ufl.gt(square, NULL * size)), _unless(ufl.lt(square, -NULL * size)), *rays
+        by_face.append([is_on_face * flag for flag in flags])
+    return [flag for same_kind in zip(*by_face, strict=True) for flag in same_kind]

@@ -1,0 +1,87 @@
+"""Two ways to stay among the metrics: short steps for Newton, and parameters for an optimiser."""
+
+from math import inf
+
+import ufl
+from firedrake import Constant
+from pyadjoint import stop_annotating
+from ufl.algorithms import extract_type
+from ufl.classes import FormArgument
+from ufl.core.expr import Expr
+
+from finat_glue.calculus.degrees import polynomial_degree
+from finat_glue.calculus.metric_checks import mesh_of
+from finat_glue.calculus.signature import SignatureCheck, sign_of
+
+#: The step is found to this part of itself, and is zero if it takes more halvings than these.
+PRECISION, MAX_HALVINGS = 0.01, 200
+
+
+@stop_annotating()
+def largest_step(
+    g: Expr, direction: Expr, *, limit: float = 2.0, signature: str = "riemannian"
+) -> float:
+    """Return the largest t up to `limit` for which ``g + t * direction`` is a metric, to 1% below.
+
+    Half of it is a safe step, and with the default limit that is a whole one where possible. The
+    metric is sampled on all faces, vertices included, which decides it for straight cells up to
+    degree 1. In a space-time no facet or bone may turn null either. Collective over the ranks.
+    """
+    g, direction, sign = ufl.as_ufl(g), ufl.as_ufl(direction), sign_of(signature)
+    mesh, step = mesh_of(g, direction), Constant(0)
+    if not g.ufl_shape == direction.ufl_shape == (mesh.geometric_dimension,) * 2:
+        raise ValueError(
+            f"g and direction must have the shape of a metric, not {g.ufl_shape} and "
+            f"{direction.ufl_shape}."
+        )
+    if not 0 < limit < inf:
+        raise ValueError(f"limit must be positive and finite, not {limit}.")
+    dim, degree = mesh.topological_dimension, 2 * max(map(polynomial_degree, (g, direction))) + 2
+    check = SignatureCheck(
+        g + step * direction, mesh, sign, degree, range(dim + 1), typed=(dim - 1, dim - 2)
+    )
+    check.require()
+
+    def passes(t: float) -> bool:
+        step.assign(t)
+        return check.still_passes()
+
+    # Positive metrics are a convex set. Space-times are not, so they start from short steps.
+    good = bad = limit if sign > 0 else limit / 2**10
+    for _ in range(MAX_HALVINGS):
+        if passes(good):
+            break
+        good, bad = good / 2, good
+    else:
+        return 0.0
+    while good == bad < limit:
+        bad = min(limit, 1.25 * good)
+        good = bad if passes(bad) else good
+    while bad - good > PRECISION * good:
+        middle = (good + bad) / 2
+        good, bad = (middle, bad) if passes(middle) else (good, middle)
+    return good
+
+
+def metric_from_parameters(parameters: Expr, *, signature: str = "riemannian") -> Expr:
+    """Return an expression that is a metric for all values of its parameters, and flat for zero.
+
+    `parameters` is a continuous field of square matrices S, of which only the upper triangle
+    counts. The metric is Uᵀ D U. Here D is diagonal with the entries exp(S_ii), the first negated
+    in a space-time, and U is the identity plus the part of S above its diagonal.
+    """
+    sign, size = sign_of(signature), mesh_of(parameters).geometric_dimension
+    elements = [each.ufl_element() for each in extract_type(parameters, FormArgument)]
+    if parameters.ufl_shape != (size, size) or not all(
+        each.sobolev_space == ufl.H1 or each.family() == "Real" for each in elements
+    ):
+        raise ValueError(
+            f"The parameters must be continuous, with shape {(size, size)}. Take them from "
+            'TensorFunctionSpace(mesh, "CG", degree, symmetry=True).'
+        )
+    axes = range(size)
+    D = [(1 if k else sign) * ufl.exp(parameters[k, k]) for k in axes]
+    U = [[parameters[k, i] if k < i else int(k == i) for i in axes] for k in axes]
+    return ufl.as_matrix(
+        [[sum(D[k] * U[k][i] * U[k][j] for k in axes) for j in axes] for i in axes]
+    )

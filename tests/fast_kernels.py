@@ -1,0 +1,39 @@
+"""Compiler flags for the tests, whose two thousand kernels mostly run once on a few cells."""
+
+import os
+import shlex
+import subprocess
+import sys
+from hashlib import sha256
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+
+#: PyOP2's flags for GCC, which a precompiled header must share. Otherwise GCC reads the plain one.
+USUAL = "-fPIC -std=gnu11 -march=native -O3 -ffast-math"
+
+
+def use(folder):
+    """Compile with -O1, and read PETSc's headers once. Flags that name a level are left."""
+    flags = os.environ.get("PYOP2_CFLAGS", "")
+    if "-O" in flags or find_spec("firedrake") is None:
+        return
+    flags += " -O1"
+    if sys.platform == "linux":
+        flags += f" -include {shlex.quote(str(_header(folder, flags)))} -Wl,--as-needed"
+    os.environ["PYOP2_CFLAGS"] = flags
+
+
+def _header(folder, flags):
+    tools = import_module("petsctools")
+    command = [*shlex.split(f"{tools.get_petscvariables()['CC']} {USUAL} {flags}")]
+    command += tools.get_petsc_dirs(prefix="-I", subdir="include")
+    header = Path(folder) / f"petsc-{sha256(repr(command).encode()).hexdigest()[:12]}.h"
+    header.parent.mkdir(parents=True, exist_ok=True)
+    if not header.exists():
+        draft = header.with_suffix(f".{os.getpid()}.h")
+        draft.write_text("#include <petsc.h>\n")
+        if subprocess.run([*command, "-c", draft, "-o", f"{draft}.gch"]).returncode == 0:
+            Path(f"{draft}.gch").rename(f"{header}.gch")
+        draft.rename(header)
+    return header
