@@ -106,8 +106,8 @@ def _condition(symmetric: np.ndarray) -> float:
     return eigenvalues[-1] / eigenvalues[0]
 
 
-def save_grid(boxes: int, path: str) -> None:
-    coordinates = perturbed_grid(3, boxes).coordinates
+def save_grid(dim: int, boxes: int, path: str) -> None:
+    coordinates = perturbed_grid(dim, boxes).coordinates
     np.savez(path, points=coordinates.dat.data_ro, cells=coordinates.cell_node_map().values)
 
 

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-from curvature_4d import VARIANT, graph_metric
 from jobs import best_seconds, peak_gigabytes, seconds
 
 import fiat_doubleforms
@@ -22,7 +21,13 @@ from finat_glue import (
 from finat_glue.curvature import curvature_form, lift_curvature
 
 #: That of examples/curvature_4d.py for a metric of degree 2 and a lifting of degree 1.
-QUADRATURE_DEGREE = 7
+QUADRATURE_DEGREE, VARIANT = 7, "integral(4)"
+
+
+def graph_metric(x: np.ndarray) -> np.ndarray:
+    """That example's too, which an older checkout could not import."""
+    slope = x - x**3 / 3
+    return np.eye(4) + slope[:, :, None] * slope[:, None, :]
 
 
 def functional(degree: int, boxes: Sequence[int]) -> list[float]:
@@ -38,6 +43,23 @@ def functional(degree: int, boxes: Sequence[int]) -> list[float]:
         lambda: fiat_doubleforms.curvature_functional(G, metric, W),
         repeats=1,
     )
+
+
+def signatures(dim: int, boxes: int) -> dict[str, list[float]]:
+    """Return the seconds of a Lorentzian and a Riemannian functional, with the degrees 2 and 1."""
+    mesh = SimplexMesh(kuhn_grid(dim, boxes, upper=[0.3] + [1] * (dim - 1), perturbation=0.05))
+    test, t = fd.TestFunction(DoubleFormSpace(mesh, 1, dim - 2, dim - 2, 0)), mesh.coordinates[0]
+    makers = []
+    for signature, sign in (("lorentzian", -1), ("riemannian", 1)):
+        g = fd.Function(DoubleFormSpace(mesh, 2, 1, 1, 0))
+        g.interpolate(fd.Constant(np.diag([sign] + [1] * (dim - 1))) / (1 + t) ** 2)
+        makers.append(partial(curvature_form, g, test, signature=signature))
+    return {
+        "assembly": best_seconds(*(partial(fd.assemble, make()) for make in makers), repeats=3),
+        "with the checks": best_seconds(
+            *(partial(lambda m: fd.assemble(m()), make) for make in makers), repeats=3
+        ),
+    }
 
 
 def mass_operator(boxes: Sequence[int]) -> list[float]:
@@ -85,20 +107,14 @@ def lifting(boxes: Sequence[int]) -> dict[str, float]:
     return measured(work)
 
 
-def numpy_lifting(boxes: Sequence[int]) -> dict[str, float]:
-    def work() -> int:
-        grid = kuhn_grid(4, boxes)
-        G, W = GlobalSpace(grid, 2, 1, 1, 0, variant=VARIANT), GlobalSpace(grid, 1, 2, 2, 0)
-        fiat_doubleforms.lift_curvature(
-            G,
-            G.interpolate(graph_metric),
-            W,
-            boundary_values=np.zeros(W.dim),
-            quadrature_degree=QUADRATURE_DEGREE,
-        )
-        return W.dim
-
-    return measured(work)
+def lifting_3d(boxes: int) -> dict[str, float]:
+    """The same with the default quadrature, from the metric on."""
+    x = fd.SpatialCoordinate(mesh := SimplexMesh(kuhn_grid(3, boxes, perturbation=0.1)))
+    g = fd.Function(DoubleFormSpace(mesh, 2, 1, 1, 0, variant=VARIANT))
+    g.interpolate(fd.Identity(3) / (1 + fd.dot(x, x) / 4) ** 2)
+    V = DoubleFormSpace(mesh, 1, 1, 1, 0)
+    bcs = fd.DirichletBC(V, 0, "on_boundary")
+    return measured(lambda: lift_curvature(g, V, bcs=bcs).function_space().dim())
 
 
 def euler_characteristic(manifold: str, boxes: int) -> float:

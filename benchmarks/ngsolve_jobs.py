@@ -1,7 +1,9 @@
 """The same work in NGSolve, on one thread and on the meshes that Firedrake saved."""
 
 import time
+from contextlib import redirect_stdout
 from functools import partial
+from io import StringIO
 from itertools import combinations
 
 import netgen.meshing
@@ -16,11 +18,12 @@ ng.SetHeapSize(10**8)
 
 def load_mesh(path: str) -> ng.Mesh:
     points, cells = (np.load(path)[name] for name in ("points", "cells"))
-    facets = np.sort(cells[:, list(combinations(range(4), 3))].reshape(-1, 3), axis=1)
+    top = points.shape[1]
+    facets = np.sort(cells[:, list(combinations(range(top + 1), top))].reshape(-1, top), axis=1)
     facets, counts = np.unique(facets, axis=0, return_counts=True)
-    mesh = netgen.meshing.Mesh(dim=3)
+    mesh = netgen.meshing.Mesh(dim=top)
     mesh.AddPoints(points)
-    for dim, rows in ((3, cells), (2, facets[counts == 1])):
+    for dim, rows in ((top, cells), (top - 1, facets[counts == 1])):
         region = mesh.AddRegion(f"region{dim}", dim=dim)
         mesh.AddElements(dim=dim, index=region, data=np.ascontiguousarray(rows, np.int32), base=0)
     return ng.Mesh(mesh)
@@ -112,3 +115,122 @@ def elasticity_solve(path: str, solver: str) -> dict[str, float]:
         "peak GB": peak_gigabytes(),
         "stress error": (error / size) ** 0.5,
     }
+
+
+def stokes_solve(path: str, degree: int) -> dict[str, float]:
+    """Solve the problem of examples/stokes.py, by Bramble and Pasciak's CG with BDDC.
+
+    The velocities whose divergence is constant on each cell give the same solution, and are fewer.
+    """
+    mesh, x, n = load_mesh(path), (ng.x, ng.y, ng.z), ng.specialcf.normal(3)
+    exact = ng.CF(tuple(x[(i + 1) % 3] ** (degree + 2) for i in range(3)))
+    pressure = ng.x**3 * ng.y**2
+    force = ng.CF(
+        tuple(pressure.Diff(x[i]) - sum(exact[i].Diff(s).Diff(s) for s in x) for i in range(3))
+    ).Compile()
+
+    start = time.perf_counter()
+    W = (
+        ng.Discontinuous(ng.HCurlDiv(mesh, order=degree, orderinner=degree))
+        * ng.HDiv(mesh, order=degree, hodivfree=True, dirichlet="region2")
+        * ng.TangentialFacetFESpace(mesh, order=degree, dirichlet="region2")
+    )
+    Q = ng.L2(mesh, order=0)
+    ((sigma, u, u_t), (tau, v, v_t)), q = W.TnT(), Q.TestFunction()
+
+    def d(tau: ng.CF, v: ng.CF, slip: ng.CF) -> ng.comp.SumOfIntegrals:
+        work = (tau * n * n) * (v * n) + (tau * n) * (slip - (slip * n) * n)
+        return work * ng.dx(element_boundary=True) - ng.div(tau) * v * ng.dx
+
+    terms = d(tau, u, u_t) + d(sigma, v, v_t) - ng.InnerProduct(sigma, tau) * ng.dx
+    a = ng.BilinearForm(terms + ng.div(u) * ng.div(v) * ng.dx, condense=True, symmetric=True)
+    bddc = ng.Preconditioner(a, "bddc")
+    a.Assemble()
+    b = ng.BilinearForm(ng.div(u) * q * ng.dx).Assemble().mat
+    load = ng.LinearForm(force * v * ng.dx(bonus_intorder=3)).Assemble().vec
+    solution = ng.GridFunction(W)
+    for part in solution.components[1:]:
+        part.Set(exact, ng.BND, bonus_intorder=4)
+    load.data += a.harmonic_extension_trans * load
+    f, g = (load - a.mat * solution.vec).Evaluate(), (-b * solution.vec).Evaluate()
+    g.FV().NumPy()[:] -= g.FV().NumPy().mean()
+    with redirect_stdout(StringIO()) as log:
+        velocity, _ = ng.krylovspace.BramblePasciakCG(
+            a.mat,
+            b,
+            None,
+            f,
+            g,
+            bddc.mat,
+            Q.Mass(1).Inverse(),
+            maxit=5000,
+            tol=1e-10,
+            printrates=True,
+        )
+    solution.vec.data += velocity
+    solution.vec.data += a.harmonic_extension * solution.vec + a.inner_solve * load
+    elapsed = time.perf_counter() - start
+
+    error = ng.Integrate(((solution.components[1] - exact) ** 2).Compile(), mesh, order=10) ** 0.5
+    iterations = log.getvalue().count("err")
+    return {
+        "iterations": iterations,
+        "seconds": elapsed,
+        "peak GB": peak_gigabytes(),
+        "velocity error": error,
+    }
+
+
+def lifting(path: str, degrees: list[int], order: int, solver: str) -> dict[str, float]:
+    """Lift the curvature of a conformally flat metric, with zero trace on the boundary."""
+    mesh = load_mesh(path)
+    dim, n, t = mesh.dim, ng.specialcf.normal(mesh.dim), ng.specialcf.tangential(mesh.dim)
+    scale = 1 / (1 + sum(s * s for s in (ng.x, ng.y, ng.z)[:dim]) / 4) ** 2
+    g = ng.GridFunction(ng.HCurlCurl(mesh, order=degrees[0]))
+    g.Set(scale * ng.Id(dim), dual=True, bonus_intorder=4)
+    rules = {kind: ng.IntegrationRule(kind, order) for kind in (ng.SEGM, ng.TRIG, ng.TET)}
+    dx, ds, dl = (ng.dx(element_vb=vb, intrules=rules) for vb in (ng.VOL, ng.BND, ng.BBND))
+
+    start = time.perf_counter()
+    space = ng.H1 if dim == 2 else ng.HCurlCurl
+    V = space(mesh, order=degrees[1], dirichlet=f"region{dim - 1}")
+    (Q, U), inverse, root = V.TnT(), ng.Inv(g), ng.sqrt(ng.Det(g))
+    raised = inverse * n
+    second = -ng.fem.Einsum("ijk,k->ij", g.Operator("christoffel"), raised)
+    if dim == 2:
+        first, other = (ng.specialcf.VertexTangentialVectors(2)[:, i] for i in (0, 1))
+        products, mass = g, Q * U * root
+        terms = g.Operator("curvature") * U / root, root * (second * t * t) / (g * t * t) * U, U
+    else:
+        first, other = (
+            ng.Cross(t, ng.specialcf.EdgeFaceTangentialVectors(3)[:, i]) for i in (0, 1)
+        )
+        products, mass = inverse, ng.InnerProduct(inverse * Q * inverse, U) * root
+        turn = ng.CF((0, -n[2], n[1], n[2], 0, -n[0], -n[1], n[0], 0), dims=(3, 3))
+        terms = (
+            ng.InnerProduct(g.Operator("curvature"), U) / root,
+            ng.InnerProduct(turn * second * turn.trans, U) / (root * (raised * n)),
+            (U * t * t) / ng.sqrt(g * t * t),
+        )
+    cosine = (
+        products * first * other / ng.sqrt((products * first * first) * (products * other * other))
+    )
+    # On a flat mesh the Euclidean angles add up to 2π.
+    defect = ng.acos(first * other) - ng.acos(cosine)
+    integrands = (terms[0], terms[1], defect * terms[2])
+    load = ng.LinearForm(V)
+    for integrand, measure in zip(integrands, (dx, ds, dl), strict=True):
+        load += integrand.Compile() * measure
+    load.Assemble()
+    a = ng.BilinearForm(mass.Compile() * dx, symmetric=True)
+    preconditioner = None if solver == "Cholesky" else ng.Preconditioner(a, solver)
+    a.Assemble()
+    if preconditioner:
+        solve = ng.krylovspace.CGSolver(a.mat, preconditioner, tol=1e-14, maxiter=5000)
+    else:
+        solve = a.mat.Inverse(V.FreeDofs(), inverse="sparsecholesky")
+    lifted = ng.GridFunction(V)
+    lifted.vec.data = solve * load.vec
+    elapsed = time.perf_counter() - start
+    norm = ng.Integrate(ng.InnerProduct(lifted, lifted), mesh, order=2 * degrees[1]) ** 0.5
+    return {"unknowns": V.ndof, "seconds": elapsed, "norm": norm}

@@ -5,10 +5,11 @@ ci/with-firedrake python benchmarks/run.py [SECTION ...]
 """
 
 import argparse
+import os
 from collections.abc import Iterable, Iterator
 from importlib.util import find_spec
-from itertools import product
-from math import prod
+from itertools import pairwise, product
+from math import inf, prod
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
@@ -20,10 +21,10 @@ Rows = Iterator[dict[str, Any]]
 FAMILIES = ("Regge", "HHJ")
 
 
-def grid_file(boxes: int, folder: Path) -> str:
-    path = folder / f"grid{boxes}.npz"
+def grid_file(boxes: int, folder: Path, dim: int = 3) -> str:
+    path = folder / f"grid{dim}-{boxes}.npz"
     if not path.exists():
-        job("firedrake_jobs.save_grid", boxes, str(path), cache=folder)
+        job("firedrake_jobs.save_grid", dim, boxes, str(path), cache=folder)
     return str(path)
 
 
@@ -123,7 +124,6 @@ def lifting_4d(folder: Path) -> Rows:
         return {"work": work, "cells": 24 * prod(boxes), "ranks": ranks, **result}
 
     yield row("lifting, cold caches", "lifting", [2, 2, 2, 2])
-    yield row("lifting in NumPy", "numpy_lifting", [2, 4, 4, 4])
     for boxes, ranks in (([2, 4, 4, 4], 1), ([6, 6, 6, 6], 1), ([6, 6, 6, 6], 2)):
         yield row("lifting", "lifting", boxes, ranks)
     for boxes, ranks in (([6, 6, 6, 6], 1), ([10, 10, 10, 13], 1), ([10, 10, 10, 13], 2)):
@@ -135,6 +135,113 @@ def euler_4d(folder: Path) -> Rows:
         for boxes in sizes:
             value = job("four_dimensional_jobs.euler_characteristic", manifold, boxes, cache=folder)
             yield {"manifold": manifold, "boxes": boxes, "result": f"{value:.5f}"}
+
+
+def lifting_beside_ngsolve(folder: Path) -> Rows:
+    for dim, boxes, degrees, order in ((2, 200, [2, 2], 10), (3, 14, [2, 1], 7)):
+        ours = job("scaling_jobs.lifting", dim, boxes, degrees, order, cache=folder)
+        path = grid_file(boxes, folder, dim)
+        peers = [job("ngsolve_jobs.lifting", path, degrees, order, s) for s in ("local", "bddc")]
+        peer = min(peers, key=lambda row: row["seconds"])
+        yield {
+            "dimension": dim,
+            "unknowns": ours["unknowns"],
+            "ours, s": ours["seconds"],
+            "NGSolve, s": peer["seconds"],
+            "ratio": ours["seconds"] / peer["seconds"],
+            "relative difference of the norms": abs(ours["norm"] / peer["norm"] - 1),
+        }
+
+
+def beside_a_checkout(folder: Path) -> Rows:
+    """BASELINE names the folder of another commit. Our jobs then run on its packages."""
+    cases: dict[str, tuple[str, list | None, list]] = {
+        "4D lifting": ("four_dimensional_jobs.lifting", [[1, 1, 1, 2]], [[6, 6, 6, 6]]),
+        "3D lifting": ("four_dimensional_jobs.lifting_3d", [2], [20]),
+        "compiling the shell": ("first_use_jobs.shell", None, []),
+    }
+    ours = os.environ.get("PYTHONPATH", "")
+    for work, (name, small, large) in cases.items() if os.environ.get("BASELINE") else ():
+        results = []
+        for path in (os.environ["BASELINE"], ours):
+            os.environ["PYTHONPATH"] = path
+            if small:
+                job(name, *small, cache=folder)
+            results.append(job(name, *large, cache=folder if small else None))
+        for key in sorted({"seconds", "GB above the imports"} & {*results[0]}):
+            old, new = (each[key] for each in results)
+            yield {"work": f"{work}, {key}", "baseline": old, "ours": new, "ratio": new / old}
+
+
+def iterations(folder: Path) -> Rows:
+    cases = [(boxes, 0.3, coarse, 1) for coarse in ("gamg", "hypre") for boxes in (3, 14)]
+    cases += [(8, 0.3, "gamg", ranks) for ranks in (1, 2, 4, 8)] + [(8, 0.49995, "gamg", 1)]
+    for boxes, poisson, coarse, ranks in cases:
+        counts = job("scaling_jobs.iterations", boxes, poisson, coarse, cache=folder, ranks=ranks)
+        yield {"cells": 6 * boxes**3, "ν": poisson, "coarse": coarse, "ranks": ranks, **counts}
+
+
+def stokes(folder: Path) -> Rows:
+    for boxes, viscosity in ((3, 1), (6, 1), (6, 1e-6), (13, 1)):
+        ours = job("scaling_jobs.stokes_solve", boxes, 2, viscosity, cache=folder)
+        yield {"solver": "ours", "cells": 6 * boxes**3, "viscosity": viscosity, **ours}
+    peer = job("ngsolve_jobs.stokes_solve", grid_file(boxes, folder), 2)
+    yield {"solver": "NGSolve", "cells": 6 * boxes**3, "viscosity": 1, "unknowns": "", **peer}
+
+
+def steps_on_ranks(folder: Path) -> Rows:
+    job("scaling_jobs.write_gmsh", str(folder / "grid.msh"), 55)
+    for ranks in (1, 2, 4, 8):
+        row = {"ranks": ranks}
+        for name in ("reading", "making and saving", "loading"):
+            result = job("scaling_jobs.step", name, str(folder), 10, cache=folder, ranks=ranks)
+            row |= {k if "," in k else f"{name}, {k}": v for k, v in result.items()}
+        yield row
+
+
+def large_message(_: Path) -> Rows:
+    yield job("scaling_jobs.large_message", ranks=2)
+
+
+def subdividing(_: Path) -> Rows:
+    for factor in (14, 25):
+        yield job("mesh_jobs.subdividing", factor)
+
+
+def multigrid_4d(folder: Path) -> Rows:
+    job("mesh_jobs.multigrid", [1, 1, 1, 1], cache=folder)
+    for boxes in ([2, 2, 2, 1], [4, 4, 5, 1]):
+        yield job("mesh_jobs.multigrid", boxes, cache=folder)
+
+
+def mesh_checks(_: Path) -> Rows:
+    for dim, boxes in ((2, 300), (3, 30), (4, 8)):
+        checks, alone, whole = job("mesh_jobs.checks", dim, boxes)
+        added = {"to a Triangulation": alone, "to a SimplexMesh": whole}
+        yield {"dimension": dim, "checks, s": checks} | {
+            f"added {what}": checks / (time - checks) for what, time in added.items()
+        }
+
+
+def slivers(folder: Path) -> Rows:
+    results = {dim: job("mesh_jobs.sliver_errors", dim, 3, cache=folder) for dim in (3, 4)}
+    for low, high in pairwise((1, 0.2, 0.05, 0.01, 0)):
+        row: dict[str, Any] = {"worst shape": f"{high} to {low}"}
+        for dim, pairs in results.items():
+            errors = [error for shape, error in pairs if high <= shape < low]
+            finite = [error for error in errors if error < inf]
+            row[f"{dim}D: meshes"], row[f"{dim}D: refused"] = len(errors), len(errors) - len(finite)
+            row[f"{dim}D: largest error"] = max(finite, default="")
+        yield row
+
+
+def lorentzian(folder: Path) -> Rows:
+    for dim, boxes in ((2, 300), (3, 20), (4, 4)):
+        for work, (ours, other) in job(
+            "four_dimensional_jobs.signatures", dim, boxes, cache=folder
+        ).items():
+            times = {"Lorentzian, s": ours, "Riemannian, s": other, "ratio": ours / other}
+            yield {"dimension": dim, "work": work, **times}
 
 
 def shell(folder: Path) -> Rows:
@@ -156,11 +263,11 @@ def shell(folder: Path) -> Rows:
 
 
 def derivative_assembly(folder: Path) -> Rows:
-    for method, dim, boxes in (("TDNNS", 3, 5), ("TDNNS", 2, 60), ("HHJ", 2, 80)):
+    for method, dim, boxes in (("TDNNS", 3, 10), ("TDNNS", 2, 150), ("HHJ", 2, 250), ("HHJ", 2, 4)):
         for kind in ("matrix", "operator"):
             ours, by_hand = job("derivative_jobs.assembly", method, kind, dim, boxes, cache=folder)
             times = {"derivative_form, s": ours, "by hand, s": by_hand, "ratio": ours / by_hand}
-            yield {"work": f"{method} {kind}, {dim}D", **times}
+            yield {"work": f"{method} {kind}, {dim}D, {boxes} boxes a side", **times}
 
 
 def derivative_compiling(_: Path) -> Rows:
@@ -208,6 +315,17 @@ SECTIONS = {
         operators_4d,
         lifting_4d,
         euler_4d,
+        lifting_beside_ngsolve,
+        beside_a_checkout,
+        iterations,
+        stokes,
+        steps_on_ranks,
+        large_message,
+        subdividing,
+        multigrid_4d,
+        mesh_checks,
+        slivers,
+        lorentzian,
         shell,
         derivative_assembly,
         derivative_compiling,
@@ -235,7 +353,9 @@ def main() -> None:
     names = parser.parse_args().sections or list(SECTIONS)
     if unknown := {*names} - {*SECTIONS}:
         parser.error(f"there is no section {min(unknown)}; choose from {', '.join(SECTIONS)}")
-    if {"assembly", "elasticity", "shell"} & {*names} and find_spec("ngsolve") is None:
+    if {"assembly", "elasticity", "shell", "stokes", "lifting_beside_ngsolve"} & {
+        *names
+    } and find_spec("ngsolve") is None:
         parser.error("NGSolve is missing: run ci/with-firedrake pip install ngsolve")
     with TemporaryDirectory() as folder:
         for name in names:
