@@ -4,10 +4,13 @@ from collections.abc import Callable
 from importlib import import_module
 
 import firedrake as fd
-from jobs import least_cpu_seconds, seconds
+from jobs import least_cpu_seconds
 
 
-def before_and_after() -> list[dict[str, object]]:
+def milliseconds(with_us: bool) -> dict[str, float]:
+    """Each needs a process of its own, as Firedrake slows down with the solvers that it has made."""
+    if with_us:
+        import_module("finat_glue")
     V = fd.FunctionSpace(fd.UnitSquareMesh(8, 8), "CG", 1)
     u, v, w = fd.Function(V), fd.TestFunction(V), fd.Function(V)
     works: dict[str, Callable[[], object]] = {
@@ -16,13 +19,4 @@ def before_and_after() -> list[dict[str, object]]:
         "assemble": lambda: fd.assemble(fd.inner(fd.grad(u), fd.grad(v)) * fd.dx + v * fd.ds(1)),
         "solve": lambda: fd.solve((u - 1) * v * fd.dx == 0, u.zero(), fd.DirichletBC(V, 1, 1)),
     }
-
-    def times() -> list[float]:
-        return [least_cpu_seconds(work, repeats=300) for work in works.values()]
-
-    before, importing = times(), seconds(lambda: import_module("finat_glue"))
-    print(f"The import takes {importing:.2f} s.")
-    return [
-        {"work": work, "before, ms": 1e3 * old, "after, ms": 1e3 * new, "ratio": new / old}
-        for work, old, new in zip(works, before, times(), strict=True)
-    ]
+    return {name: 1e3 * least_cpu_seconds(work, repeats=200) for name, work in works.items()}

@@ -297,7 +297,10 @@ def gcc_15(_: Path) -> Rows:
 
 
 def bystander(folder: Path) -> Rows:
-    yield from job("bystander_jobs.before_and_after", cache=folder)
+    rounds = [job("bystander_jobs.milliseconds", turn % 2, cache=folder) for turn in range(8)]
+    for work in rounds[0]:
+        alone, ours = (min(each[work] for each in rounds[start::2]) for start in (0, 1))
+        yield {"work": work, "without, ms": alone, "with, ms": ours, "ratio": ours / alone}
 
 
 SECTIONS = {

@@ -102,7 +102,7 @@ class Product:
         functionals = create_element(
             space.ufl_element().sub_elements[0]
         ).fiat_equivalent.dual_basis()
-        data = np.ascontiguousarray(cell_matrices(form)[0, 0].real)
+        data = np.ascontiguousarray(cell_matrices(form).real)
         moments = data.reshape(len(data), len(entries), len(functionals))
         for cells in batches(len(data), 8 * data.shape[1]):
             turned = data[cells].reshape(-1, len(entries)) @ to_frame.T

@@ -1,7 +1,8 @@
 """The matrix of a form on each cell, which Firedrake computes but does not hand out."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from importlib import import_module
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ import ufl
 from firedrake import FunctionSpace, op2
 from firedrake.utils import ScalarType
 
-from fiat_doubleforms.elements.cells import Array
+from fiat_doubleforms.elements.cells import Array, Indices
 from finat_glue.release import FIREDRAKE_RELEASE
 
 #: Relative to a facet's matrix, larger entries between its two cells are no round-off.
 COUPLING = 1e-12
+#: For each pair of fields that has a block, an array with axes (cell, row, column).
+Blocks = dict[tuple[int, int], Array]
 
 
 class CellArray(op2.Dat):
@@ -23,15 +26,38 @@ class CellArray(op2.Dat):
         pass
 
 
-def cell_matrices(
-    form: ufl.Form, parameters: Mapping[str, Any] | None = None
-) -> dict[tuple[int, int], Array]:
-    """Return, for each pair of fields that has a block, an array with axes (cell, row, column).
+def cell_matrices(form: ufl.Form) -> Array:
+    """Return the matrices of a form on single spaces, for the cells that this rank owns."""
+    ((_, blocks),) = batches_of_matrices(form, np.inf)
+    return blocks[0, 0]
 
-    The cells are those that this rank owns. A form that couples two cells is refused.
+
+def batches_of_matrices(
+    form: ufl.Form, size: float, parameters: Mapping[str, Any] | None = None
+) -> Iterator[tuple[slice, Blocks]]:
+    """Yield runs of at most `size` own cells with their matrices, equally many on all ranks.
+
+    A form that couples two cells is refused.
     """
     try:
-        return _cell_matrices(form, parameters)
+        internals = import_module("firedrake.assemble")
+        assembler = internals.get_assembler(
+            form, mat_type="aij", form_compiler_parameters=parameters
+        )
+        if not isinstance(assembler, internals.ExplicitMatrixAssembler):
+            raise ValueError("Hybridisation needs a form that consists of integrals alone.")
+        mesh = form.arguments()[0].function_space()[0].mesh()
+        rounds = max(1, int(np.ceil(max(mesh.comm.allgather(mesh.cell_set.size)) / size)))
+        ends = mesh.cell_set.size * np.arange(rounds + 1) // rounds
+        integrals = [_Integral(assembler, *each, ends) for each in assembler.local_kernels]
+        for start, stop in pairwise(ends):
+            blocks: Blocks = {}
+            for integral in integrals:
+                if integral.fields in blocks:
+                    blocks[integral.fields] += integral.on_cells(start, stop)
+                else:
+                    blocks[integral.fields] = integral.on_cells(start, stop)
+            yield slice(start, stop), blocks
     except (AttributeError, TypeError) as error:
         raise NotImplementedError(
             "finat_glue cannot offer its solvers, because Firedrake's assembler has changed. "
@@ -39,43 +65,47 @@ def cell_matrices(
         ) from error
 
 
-def _cell_matrices(
-    form: ufl.Form, parameters: Mapping[str, Any] | None
-) -> dict[tuple[int, int], Array]:
-    internals = import_module("firedrake.assemble")
-    assembler = internals.get_assembler(form, mat_type="aij", form_compiler_parameters=parameters)
-    if not isinstance(assembler, internals.ExplicitMatrixAssembler):
-        raise ValueError("Hybridisation needs a form that consists of integrals alone.")
-    form, spaces = assembler._form, [each.function_space() for each in form.arguments()]
-    mesh = spaces[0][0].mesh()
-    blocks: dict[tuple[int, int], Array] = {}
-    for kernel, subdomain in assembler.local_kernels:
-        row, column = (index or 0 for index in kernel.indices)
-        shape = [
-            V.cell_node_map().arity * V.block_size for V in (spaces[0][row], spaces[1][column])
-        ]
-        kind = kernel.kinfo.integral_type
+class _Integral:
+    """One kernel of an assembler. Over cells it runs between two `ends`, over facets only once."""
+
+    def __init__(self, assembler: Any, kernel: Any, subdomain: Any, ends: Indices) -> None:
+        internals, form = import_module("firedrake.assemble"), assembler._form
+        row, column = self.fields = (kernel.indices[0] or 0, kernel.indices[1] or 0)
+        test, trial = (each.function_space() for each in form.arguments())
+        mesh, kind = test[0].mesh(), kernel.kinfo.integral_type
         facets = None if kind == "cell" else getattr(mesh, f"{kind}s")
         sides = 2 if kind == "interior_facet" else 1
-        entities = mesh.cell_set if facets is None else facets.set
-        output = CellArray(entities ** tuple(sides * size for size in shape), dtype=ScalarType)
+        rows, columns = (V.cell_node_map().arity * V.block_size for V in (test[row], trial[column]))
+        self._shape = sides * rows, sides * columns
+        self._entities = mesh.cell_set if facets is None else facets.set
+        ends = ends if facets is None else np.array([0, self._entities.size])
 
+        places = np.zeros(self._entities.total_size, dtype=int)
+        places[: ends[-1]] = np.arange(ends[-1]) - np.repeat(ends[:-1], np.diff(ends))
+        buffer = op2.Set(int(np.diff(ends).max()), comm=mesh.comm)
+        self._places = op2.Map(self._entities, buffer, 1, places)
         ids = assembler.all_integer_subdomain_ids[kernel.indices][kernel.kinfo.domain_number]
         builder = internals.ParloopBuilder(form, (), kernel, subdomain, ids, diagonal=False)
+        self._domain = np.asarray(builder._iterset.indices, dtype=int)
+        self._inputs = [builder._as_parloop_arg(each) for each in kernel.kinfo.arguments[1:]]
         usual = internals._GlobalKernelBuilder(form, kernel, subdomain, ids).build()
-        signature = [op2.DatKernelArg(output.dim), *usual.arguments[1:]]
-        inputs = [builder._as_parloop_arg(each) for each in kernel.kinfo.arguments[1:]]
-        loop = op2.GlobalKernel(kernel.kinfo.kernel, signature, subset=usual._subset)
-        op2.Parloop(loop, builder._iterset, [op2.DatParloopArg(output), *inputs])()
+        output = op2.DatKernelArg(self._shape, self._places._global_kernel_arg)
+        signature = [output, *usual.arguments[1:]]
+        self._loop = op2.GlobalKernel(kernel.kinfo.kernel, signature, subset=True)
+        self._of_facets = None
+        if facets is not None:
+            values = self._run(*ends).reshape(ends[-1], sides, rows, sides, columns)
+            self._of_facets = _add_to_cells(values, facets, mesh)
 
-        values = output.data_with_halos[: entities.size]
-        values = values.reshape(entities.size, sides, shape[0], sides, shape[1])
-        part = values[:, 0, :, 0] if facets is None else _add_to_cells(values, facets, mesh)
-        if (row, column) in blocks:
-            blocks[row, column] += part
-        else:
-            blocks[row, column] = part
-    return blocks
+    def on_cells(self, start: int, stop: int) -> Array:
+        return self._run(start, stop) if self._of_facets is None else self._of_facets[start:stop]
+
+    def _run(self, start: int, stop: int) -> Array:
+        output = CellArray(self._places.toset**self._shape, dtype=ScalarType)
+        chosen = self._domain[slice(*np.searchsorted(self._domain, [start, stop]))]
+        arguments = [op2.DatParloopArg(output, self._places), *self._inputs]
+        op2.Parloop(self._loop, op2.Subset(self._entities, chosen), arguments)()
+        return output.data[: stop - start].reshape(stop - start, *self._shape)
 
 
 def _add_to_cells(values: Array, facets: Any, mesh: Any) -> Array:

@@ -19,7 +19,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 
 from fiat_doubleforms.elements.cells import Array, Indices
-from finat_glue.solvers.cell_matrices import cell_matrices
+from finat_glue.solvers.cell_matrices import Blocks, batches_of_matrices
 from finat_glue.solvers.elimination import Inverses, are_real, are_transposes, times
 from finat_glue.solvers.interior import Interior
 from finat_glue.solvers.unknowns import (
@@ -31,7 +31,7 @@ from finat_glue.solvers.unknowns import (
 )
 
 #: Cells at a time, which keeps the temporary arrays small.
-BATCH = 64
+BATCH = 128
 #: The attribute of the condensed matrix under which a preconditioner finds its system.
 SYSTEM = "finat_glue.condensed_system"
 
@@ -56,7 +56,6 @@ class CondensedSystem:
         An estimate of the largest condition number of an A.
     """
 
-    _D: dict[tuple[int, int], Array]
     weights: PETSc.Vec
 
     def __init__(
@@ -108,35 +107,35 @@ class CondensedSystem:
     def assemble(self) -> None:
         """Compute the condensed matrix from the current values of the form's coefficients."""
         # The old arrays go first, or they would add to the peak.
-        self._B: Array = np.zeros(0)
-        self._C: Array = np.zeros(0)
-        self._inverses: list[Inverses] = []
-        A = self._read_blocks()
-        diagonal, D = abs(np.diagonal(A, axis1=1, axis2=2)), self._D
-        diagonal[diagonal == 0] = 1
-        self._inverses = [Inverses(A[cells], self.is_symmetric) for cells in self._batches()]
-        del A
-        stiffness = np.zeros(self.unknowns.numbers.shape)
+        self._batches: list[_Batch] = []
+        self._interior.clear()
         if self.matrix.assembled:
             self.matrix.zeroEntries()
-        largest = 1.0
-        self._interior.clear()
-        for cells, inverses in zip(self._batches(), self._inverses, strict=True):
-            left, right = inverses.factors()
-            columns = self._extended(left, self._B[cells], cells)
-            rows = self._extended(right.swapaxes(1, 2), self._C[cells].swapaxes(1, 2), cells)
+        diagonal = np.zeros(self._broken.numbers.shape)
+        stiffness, largest = np.zeros(self.unknowns.numbers.shape), 1.0
+        for cells, blocks in self._signed_blocks():
+            batch = _Batch(cells, blocks, self.field, self.kept, self._broken.numbers[cells] < 0)
+            self._batches.append(batch)
+            diagonal[cells] = abs(np.diagonal(blocks[self.field, self.field], axis1=1, axis2=2))
+            diagonal[cells][diagonal[cells] == 0] = 1
+            left, right = batch.inverses.factors()
+            rows = columns = self._extended(left, batch.B, cells)
+            if not batch.inverses.are_definite:
+                rows = self._extended(right.swapaxes(1, 2), batch.C.swapaxes(1, 2), cells)
             schur = rows.swapaxes(1, 2) @ columns
             stiffness[cells] = abs(np.diagonal(schur, axis1=1, axis2=2))
-            for (i, j), block in D.items():
-                schur[:, self.kept[i], self.kept[j]] -= block[cells]
+            for (i, j), block in batch.D.items():
+                schur[:, self.kept[i], self.kept[j]] -= block
             self._interior.eliminate(schur, stiffness[cells])
             numbers = self.unknowns.numbers[cells]
             add_blocks(self.matrix, numbers, numbers, schur)
             largest = max(largest, (abs(left).max(axis=1) ** 2 * diagonal[cells]).max())
         self.matrix.assemble()
         self.condition = self._comm.allreduce(largest, MPI.MAX)
+        self.is_symmetric = all(self._comm.allgather(all(b.is_symmetric for b in self._batches)))
         self._set_scales(diagonal, stiffness)
-        self._D = {(i, j): block for (i, j), block in D.items() if i == j}
+        for batch in self._batches:
+            batch.D = {(i, j): block for (i, j), block in batch.D.items() if i == j}
         self.matrix.diagonalScale(self.weights, self.weights)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.is_symmetric)
 
@@ -144,24 +143,32 @@ class CondensedSystem:
         """Solve the original system on its free unknowns, with `ksp` for the condensed one."""
         count = self._others.numbers.shape[1]
         f = self._sign * self._broken.read(load) / self._copies
-        sigma = self._inverse(f)
         g = self._sign * self._checked.read(load) / self._other_copies
-        local = np.hstack([times(self._C, sigma) - g, self._signs * sigma[:, self._on_facets]])
+        local = np.zeros(self.unknowns.numbers.shape, dtype=f.dtype)
+        for batch in self._batches:
+            cells, sigma = batch.cells, batch.inverses @ f[batch.cells]
+            local[cells, :count] = times(batch.C, sigma) - g[cells]
+            local[cells, count:] = self._signs[cells] * sigma[:, self._on_facets]
         self._interior.reduce(local)
         ksp.solve(self.unknowns.sum(local) * self.weights, self.vector)
         w = self.unknowns.read(self.vector * self.weights)
         self._interior.complete(w, local)
-        f -= times(self._B, w[:, :count])
         f[:, self._on_facets] -= self._signs * w[:, count:]
-        self._broken.sum(self._inverse(f) / self._copies, solution)
+        for batch in self._batches:
+            cells = batch.cells
+            f[cells] = batch.inverses @ (f[cells] - times(batch.B, w[cells, :count]))
+        self._broken.sum(f / self._copies, solution)
         solution += self._checked.sum(w[:, :count] / self._other_copies)
 
     def own_block(self, field: int) -> Array | None:
         """Return the weighted block of D in which a kept field meets itself, if there is one."""
-        if (field, field) not in self._D:
+        if (field, field) not in self._pairs:
             return None
         weights = self.unknowns.read(self.weights).real[:, self.kept[field]]
-        return weights[:, :, None] * self._D[field, field].real * weights[:, None, :]
+        result = weights[:, :, None] * weights[:, None, :]
+        for batch in self._batches:
+            result[batch.cells] *= batch.D[field, field].real
+        return result
 
     def with_multipliers(self, field: int, values: Array) -> Array:
         """Complete smooth members of a kept field, with axes (cell, unknown, member).
@@ -172,70 +179,45 @@ class CondensedSystem:
         count = self._others.numbers.shape[1]
         result = np.zeros((*self.unknowns.numbers.shape, values.shape[2]), dtype=values.dtype)
         result[:, self.kept[field]] = values
-        for cells in self._batches():
-            forces = self._B[cells, self._on_facets, self.kept[field]] @ values[cells]
-            result[cells, count:] = -self._signs[cells, :, None] * forces
+        for batch in self._batches:
+            forces = batch.B[:, self._on_facets, self.kept[field]] @ values[batch.cells]
+            result[batch.cells, count:] = -self._signs[batch.cells, :, None] * forces
         weights = self.unknowns.read(self.weights).real
         result /= np.where(weights == 0, 1, weights)[:, :, None]
         return result
 
-    def _read_blocks(self) -> Array:
-        """Set B, C and D, and return A. The rows of fixed unknowns become the identity's."""
-        blocks, own = cell_matrices(self._form, self._parameters), self.field
-        if (own, own) not in blocks:
-            raise ValueError(
-                f"Field {own} does not meet itself in the form, so it cannot be eliminated. "
-                "Name another with the option hybridization_field."
-            )
-        if self._comm.allreduce(not all(np.isfinite(each.sum()) for each in blocks.values())):
-            raise ValueError("The form's matrix holds NaN or infinity. Check its coefficients.")
-        # A complex Firedrake can then use the factors and preconditioners of real symmetric forms.
-        if not self._comm.allreduce(not all(map(are_real, blocks.values()))):
-            blocks = {key: np.ascontiguousarray(block.real) for key, block in blocks.items()}
-        trace = self._comm.allreduce(np.trace(blocks[own, own], axis1=1, axis2=2).real.sum())
-        self._sign = -1 if trace < 0 else 1
-        for block in blocks.values() if trace < 0 else ():
-            block *= -1
-        self.is_symmetric = not self._comm.allreduce(
-            not all(
-                (j, i) in blocks and are_transposes(block[cells], blocks[j, i][cells])
-                for (i, j), block in blocks.items()
-                for cells in self._batches()
-                if i <= j or (j, i) not in blocks
-            )
-        )
-        A, free = blocks.pop((own, own)), self._broken.numbers >= 0
-        cells, fixed = np.nonzero(~free)
-        A[cells, fixed, :] = A[cells, :, fixed] = 0
-        A[cells, fixed, fixed] = 1
-
-        def joined(parts: Mapping[int, Array]) -> Array:
-            if len(parts) == len(self.kept) == 1:
-                (result,) = parts.values()
-            else:
-                result = np.zeros((*free.shape, self._others.numbers.shape[1]), dtype=A.dtype)
-                for i, part in parts.items():
-                    result[:, :, self.kept[i]] = part
-            result[cells, fixed] = 0
-            return result
-
-        self._B = joined({j: b for (i, j), b in blocks.items() if i == own})
-        transposed = {i: b.swapaxes(1, 2) for (i, j), b in blocks.items() if j == own}
-        self._C = (self._B if self.is_symmetric else joined(transposed)).swapaxes(1, 2)
-        self._D = {key: block for key, block in blocks.items() if own not in key}
-        return A
+    def _signed_blocks(self) -> Iterator[tuple[slice, Blocks]]:
+        """Yield the form's matrices on runs of cells, with the sign that the first run shows."""
+        own, self._sign = self.field, 0
+        for cells, blocks in batches_of_matrices(self._form, BATCH, self._parameters):
+            self._pairs = {*blocks}
+            if (own, own) not in blocks:
+                raise ValueError(
+                    f"Field {own} does not meet itself in the form, so it cannot be eliminated. "
+                    "Name another with the option hybridization_field."
+                )
+            if self._comm.allreduce(not all(np.isfinite(each.sum()) for each in blocks.values())):
+                raise ValueError("The form's matrix holds NaN or infinity. Check its coefficients.")
+            if not self._sign:
+                trace = np.trace(blocks[own, own], axis1=1, axis2=2).real.sum()
+                self._sign = -1 if self._comm.allreduce(trace) < 0 else 1
+            for block in blocks.values() if self._sign < 0 else ():
+                block *= -1
+            if cells.stop > cells.start:
+                yield cells, blocks
 
     def _set_scales(self, diagonal: Array, stiffness: Array) -> None:
+        D = [(b.cells, *key, block) for b in self._batches for key, block in b.D.items()]
+        for cells, i, j, block in D:
+            if i == j:
+                stiffness[cells, self.kept[i]] += abs(np.diagonal(block, axis1=1, axis2=2))
         # A field that σ does not see, such as a pressure, is measured through its neighbours.
-        for i, own in self.kept.items():
-            if (i, i) in self._D:
-                stiffness[:, own] += abs(np.diagonal(self._D[i, i], axis1=1, axis2=2))
         direct, inside = self.unknowns.total(stiffness), self._interior.places
         direct[:, inside] = stiffness[:, inside]
-        for (i, j), block in self._D.items():
-            weights = np.divide(1, direct, where=direct > 0, out=0 * direct)[:, self.kept[j]]
-            unseen = direct[:, self.kept[i]] == 0
-            stiffness[:, self.kept[i]] += unseen * times(abs(block) ** 2, weights)
+        weights = np.divide(1, direct, where=direct > 0, out=0 * direct)
+        for cells, i, j, block in D:
+            through = times(abs(block) ** 2, weights[cells, self.kept[j]])
+            stiffness[cells, self.kept[i]] += (direct[cells, self.kept[i]] == 0) * through
         count = self._others.numbers.shape[1]
         self.scales = self._broken.sum(diagonal) + self._checked.sum(stiffness[:, :count])
         self.scales.array[(self.scales.array_r == 0) & (self.fixed.array_r == 0)] = 1
@@ -249,14 +231,41 @@ class CondensedSystem:
         on_facets = factor[:, :, self._on_facets] * self._signs[cells, None, :]
         return np.concatenate([factor @ coupling, on_facets], axis=2)
 
-    def _inverse(self, vectors: Array) -> Array:
-        result = np.empty_like(vectors)
-        for cells, inverses in zip(self._batches(), self._inverses, strict=True):
-            result[cells] = inverses @ vectors[cells]
-        return result
 
-    def _batches(self) -> Iterator[slice]:
-        return (slice(start, start + BATCH) for start in range(0, len(self._signs), BATCH))
+class _Batch:
+    """The blocks B, C and D on a run of cells, and the inverses of A.
+
+    The rows of the broken field's `fixed` unknowns become the identity's.
+    """
+
+    def __init__(
+        self, cells: slice, blocks: Blocks, own: int, kept: Mapping[int, slice], fixed: np.ndarray
+    ) -> None:
+        # A complex Firedrake can then use the factors and preconditioners of real symmetric forms.
+        if all(map(are_real, blocks.values())):
+            blocks |= {key: np.ascontiguousarray(block.real) for key, block in blocks.items()}
+        self.cells = cells
+        self.is_symmetric = all(
+            (j, i) in blocks and (i > j or are_transposes(block, blocks[j, i]))
+            for (i, j), block in blocks.items()
+        )
+        A, (where, rows) = blocks[own, own], np.nonzero(fixed)
+        A[where, rows, :] = A[where, :, rows] = 0
+        A[where, rows, rows] = 1
+        self.inverses = Inverses(A, self.is_symmetric)
+
+        def joined(parts: Mapping[int, Array]) -> Array:
+            count = max((each.stop for each in kept.values()), default=0)
+            result = np.zeros((*fixed.shape, count), dtype=A.dtype)
+            for i in parts.keys() - {own}:
+                result[:, :, kept[i]] = parts[i]
+            result[fixed] = 0
+            return result
+
+        self.B = joined({j: b for (i, j), b in blocks.items() if i == own})
+        transposed = {i: b.swapaxes(1, 2) for (i, j), b in blocks.items() if j == own}
+        self.C = (self.B if self.is_symmetric else joined(transposed)).swapaxes(1, 2)
+        self.D = {key: block for key, block in blocks.items() if own not in key}
 
 
 def facet_unknowns(space: WithGeometry) -> Indices:

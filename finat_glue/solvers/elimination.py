@@ -27,20 +27,23 @@ class Inverses:
     """The inverses of a stack of matrices, each as right · left."""
 
     def __init__(self, blocks: Array, is_symmetric: bool) -> None:
-        self._shape, self._triangles = blocks.shape, None
+        self._shape, self.are_definite = blocks.shape, False
         if is_symmetric:
             with suppress(np.linalg.LinAlgError):
                 # Packed, because these are the largest arrays of a solve.
-                self._triangles = inverse_cholesky(blocks)[:, np.tri(blocks.shape[1], dtype=bool)]
-        if self._triangles is None:
+                factors = inverse_cholesky(blocks).reshape(len(blocks), -1)
+                self._triangles = factors.take(np.flatnonzero(np.tri(blocks.shape[1])), axis=1)
+                self.are_definite = True
+        if not self.are_definite:
             self._factors = _balanced_inverse(blocks)
 
     def factors(self) -> tuple[Array, Array]:
-        """Return (left, right)."""
-        if self._triangles is None:
+        """Return (left, right), which are transposes if the matrices `are_definite`."""
+        if not self.are_definite:
             return self._factors
-        left = np.zeros(self._shape)
-        left[:, np.tri(self._shape[1], dtype=bool)] = self._triangles
+        lower = np.tri(self._shape[1], dtype=bool)
+        left = self._triangles.take(lower.cumsum() - 1, axis=1).reshape(self._shape)
+        left *= lower
         return left, left.swapaxes(1, 2)
 
     def __matmul__(self, vectors: Array) -> Array:

@@ -179,5 +179,5 @@ def _means(form: ufl.Form, factors: Factors) -> Array:
             form.arguments(), (TestFunction(constants), TrialFunction(constants)), strict=True
         )
     }
-    blocks = cell_matrices(ufl.replace(expand_derivatives(form), frozen))[0, 0].real
+    blocks = cell_matrices(ufl.replace(expand_derivatives(form), frozen)).real
     return np.ascontiguousarray(blocks[:, *np.tril_indices(len(factors.frame))])

@@ -370,7 +370,7 @@ def _linear_fields(system: CondensedSystem, field: int) -> tuple[PETSc.Mat, PETS
         system.mesh, TensorElement(element, shape=V.value_shape) if V.value_shape else element
     )
     mass, mixed = (
-        cell_matrices(ufl.inner(TrialFunction(U), TestFunction(V)) * ufl.dx)[0, 0] for U in (V, P1)
+        cell_matrices(ufl.inner(TrialFunction(U), TestFunction(V)) * ufl.dx) for U in (V, P1)
     )
     with factorising(system.mesh.comm, "A cell has no volume. Mend the mesh."):
         values = np.linalg.solve(mass.real, mixed.real)

@@ -38,6 +38,7 @@ from firedrake import (
     sym,
     tr,
 )
+from firedrake.assemble import get_assembler
 from ufl.core.expr import Expr
 
 from finat_glue.calculus.interpolant import cell_interpolant
@@ -218,7 +219,7 @@ class Koiter(KirchhoffLove):
         directors = VectorFunctionSpace(shell.surface.mesh, "FacetBubble", 2)
         self.director, self._first_director = Function(directors), Function(directors)
         area = self._area(self.state.subfunctions[1])
-        self._mean_normal = inner(area, TestFunction(directors)) * self._ds_cell
+        self._mean_normal = get_assembler(inner(area, TestFunction(directors)) * self._ds_cell)
         stiff = [each for each in shell.supports if each.holds_rotation]
         # On the boundary, the director stands for the mirror plane or the clamp.
         self._director_bcs = [
@@ -236,7 +237,7 @@ class Koiter(KirchhoffLove):
 
     def turn_directors(self) -> None:
         """Put them between the present normals, far from where the angles jump."""
-        self.director.dat.data[:] = assemble(self._mean_normal).dat.data_ro
+        self.director.dat.data[:] = self._mean_normal.assemble().dat.data_ro
         for bc in self._director_bcs:
             bc.apply(self.director)
 

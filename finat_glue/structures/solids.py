@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from firedrake import (
     BrokenElement,
+    Cofunction,
     Constant,
     ConvergenceError,
     DirichletBC,
@@ -40,6 +41,9 @@ from firedrake import (
     zero,
 )
 from firedrake.functionspaceimpl import WithGeometry
+from pyadjoint import annotate_tape
+from ufl import BaseForm
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from fiat_doubleforms.algebra.arguments import natural
@@ -152,19 +156,20 @@ def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidS
         a += _compliance(p * Identity(dim), shifted_tau, mu, lam - excess)
         a += inner(p / excess, q) * dx
 
-    force = Constant([0] * dim) if solid.force is None else solid.force
-    L = -inner(force, v) * dx(degree=2 * degree + 3)
+    loads = [] if solid.force is None else [-inner(solid.force, v) * dx(degree=2 * degree + 3)]
     known_stress = zero(dim, dim)
     if solid.traction is not None:
         known_stress = _normal_traction(solid, S)
-        L -= equations(known_stress) + _on_loaded(solid, inner(solid.traction, v - dot(v, n) * n))
+        loads.append(-equations(known_stress))
+        loads.append(-_on_loaded(solid, inner(solid.traction, v - dot(v, n) * n)))
     bcs = [DirichletBC(W.sub(1), 0, solid.clamped)] if solid.clamped else []
     for groups, displacement in _displacements(solid):
         bcs.append(DirichletBC(W.sub(1), Function(V).interpolate(displacement / units[1]), groups))
         # The condition holds only the tangential part, and this term the normal one. Its errors
         # would be amplified by λ, hence the quadrature.
         boundary = ds if groups == "on_boundary" else ds(groups)
-        L += inner(dot(displacement, n), dot(n, tau * n)) * boundary(degree=2 * degree + 8)
+        work = inner(dot(displacement, n), dot(n, tau * n))
+        loads.append(work * boundary(degree=2 * degree + 8))
     if not isinstance(solid.clamped, str):
         bcs.append(FreeBoundary(W.sub(0), solid.clamped + solid.sliding))
     w = Function(W)
@@ -175,7 +180,7 @@ def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidS
             "hybridization_ksp_gmres_restart": 500,
             "hybridization_interior": False,
         }
-    iterations = _solve(a, L, w, bcs, parameters)
+    iterations = _solve(a, _total(loads, W), w, bcs, parameters)
     counts = {"unknowns": S.dim() + V.dim()} | (
         {} if iterations is None else {"iterations": iterations}
     )
@@ -281,8 +286,19 @@ def _cell_size(mesh: MeshGeometry) -> float:
     return (assemble(1 * dx(mesh)).real / cells) ** (1 / mesh.topological_dimension)
 
 
+def _total(loads: Sequence[Form], W: WithGeometry) -> BaseForm:
+    """Assembled apart, the loads leave the costly kernels the same for all solids."""
+    # But Firedrake's adjoint goes wrong for an assembled load, if the matrix depends on a control.
+    if annotate_tape() and loads:
+        return sum(loads)
+    total = Cofunction(W.dual())
+    for load in filter(Form.integrals, map(expand_derivatives, loads)):
+        total += assemble(load)
+    return total
+
+
 def _solve(
-    a: Form, L: Form, w: Function, bcs: Sequence[DirichletBC], parameters: dict[str, Any]
+    a: Form, L: BaseForm, w: Function, bcs: Sequence[DirichletBC], parameters: dict[str, Any]
 ) -> int | None:
     """Solve a = L for w, and return the iterations on the condensed system if there is one."""
     problem = LinearVariationalProblem(a, L, w, bcs=bcs)

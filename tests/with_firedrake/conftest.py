@@ -34,6 +34,14 @@ def pytest_pyfunc_call(pyfuncitem):
 
 
 @pytest.fixture(scope="session", autouse=True)
+def _one_look_at_the_compiler():
+    """PyOP2 would start it twice for each kernel, to ask for its name."""
+    compilation = import_module("pyop2.compilation")
+    if compilation._compiler is None:
+        compilation.set_default_compiler(import_module("petsctools").get_petscvariables()["CC"])
+
+
+@pytest.fixture(scope="session", autouse=True)
 def _ranks_end_cleanly():
     yield
     assert not any(WAITING.pop(count).close() for count in [*WAITING])

@@ -1,8 +1,10 @@
 """The snippets and links of the README and the manual."""
 
 import re
+import runpy
 import shlex
 import sys
+from operator import attrgetter
 
 import pytest
 from programs import ROOT, run, snippets
@@ -24,14 +26,23 @@ def test_python_snippets(page, tmp_path, monkeypatch):
 COMMANDS = [line for page in PAGES for block in snippets(page, "sh") for line in block.splitlines()]
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("line", [c for c in COMMANDS if not c.endswith(TOO_LONG)])
-def test_commands(line, tmp_path):
+def test_commands(line, tmp_path, monkeypatch, capfd, caplog):
     for folder in ("ci", "examples"):
         (tmp_path / folder).symlink_to(ROOT / folder)
     words = [sys.executable if word == "python" else word for word in shlex.split(line)]
-    result = run(*words, cwd=tmp_path)
-    assert result.stdout
-    assert result.stderr == ""
+    if line.startswith("python examples/"):
+        # A new process would spend most of its time on imports.
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", words[1:])
+        runpy.run_path(words[1], run_name="__main__")
+        output, errors = capfd.readouterr()
+    else:
+        output, errors = attrgetter("stdout", "stderr")(run(*words, cwd=tmp_path))
+    assert output
+    assert errors == ""
+    assert not [record for record in caplog.records if record.levelname != "INFO"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

@@ -80,15 +80,13 @@ def test_the_largest_step_is_an_eigenvalue(scale):
         largest_step(g, direction, limit=np.inf)
 
 
-def test_where_l_bfgs_b_overshoots_the_example_converges():
+def test_plain_l_bfgs_b_overshoots_the_target_of_the_example():
     mesh = box(2, 4)
     x, y = fd.SpatialCoordinate(mesh)
     bump = fd.Constant(1) * fd.sin(np.pi * x) * fd.sin(np.pi * y)
     K = -2 * np.pi**2 * bump * fd.exp(2 * bump)
     with pytest.raises(ValueError, match=r"not symmetric positive .* metric_from_parameters"):
         pyadjoint.minimize(prescribed_curvature.misfit(flat(mesh), lambda g: g, K))
-    (row,) = prescribed_curvature.main(["--refinements", "0"]).rows
-    assert row["misfit_left"] < 1e-3
 
 
 def test_newtons_method_converges_at_second_order():
@@ -117,7 +115,7 @@ def test_all_parameters_give_a_metric():
 
 
 @pytest.mark.parallel(3)
-def test_on_three_ranks():
+def test_a_replay_and_the_example_on_three_ranks():
     functional, bad = reduced(lifting, flat(mesh := box(2))), flat(mesh)
     bad.dat.data[:] *= -1 if mesh.comm.rank == 2 else 1
     with pytest.raises(ValueError, match="not symmetric positive definite"):

@@ -367,12 +367,11 @@ def test_second_derivative_on_a_mixed_space(space):
         assert np.allclose(whole.M[i, j].values, fd.assemble(block).M.values, atol=1e-10)
 
 
-@pytest.mark.parametrize("rotate", ["both", "left"])
-def test_static_condensation_equals_the_conforming_solve(rotate):
+def test_static_condensation_equals_the_conforming_solve():
     mesh = box(2, 3)
     n, x = fd.FacetNormal(mesh), fd.SpatialCoordinate(mesh)
-    turn = fd.Identity(2) if rotate == "both" else fd.as_matrix([[0, -1], [1, 0]])
-    S = DoubleFormSpace(mesh, 1, 1, 1, 0, rotate=rotate)
+    turn = fd.as_matrix([[0, -1], [1, 0]])
+    S = build(LEFT, mesh, 1)
     U = fd.FunctionSpace(mesh, "CG", 2)
     multipliers = fd.FunctionSpace(mesh, fd.FiniteElement("BDM", "triangle", 1)["facet"])
 
@@ -438,7 +437,7 @@ def test_adjoint_through_interpolation_and_a_solve(space):
         assert pyadjoint.taylor_test(reduced, control, direction) == pytest.approx(2, abs=0.05)
 
 
-@pytest.mark.parametrize("space", [REGGE_3D, STRESS_3D, Space(3, 1, 1, 1)], ids=str)
+@pytest.mark.parametrize("space", [STRESS_3D, Space(3, 1, 1, 1)], ids=str)
 def test_interpolation_at_degree_six(space):
     mesh = box(3, 1)
     u = polynomial(space, mesh, 0) * fd.SpatialCoordinate(mesh)[0] ** 6

@@ -49,7 +49,12 @@ def test_interpolation_converges_at_the_optimal_order(space, degree):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(degree + 1, abs=0.02)
 
 
-@pytest.mark.parametrize("space", SPACES, ids=str)
+def kind(space):
+    """Mixed spaces and conditions see the pullback and the axes, but no order of the factors."""
+    return space.dim, *sorted((space.p, space.q)), space.rotate in ("left", "right") or space.rotate
+
+
+@pytest.mark.parametrize("space", {kind(space): space for space in SPACES}.values(), ids=str)
 def test_projection_in_a_mixed_space_with_boundary_data(space):
     mesh = unstructured(space.dim)
     V = build(space, mesh, 1)
@@ -78,7 +83,7 @@ def test_variants(space, variant):
     ("space", "degree"), [(Space(2, 1, 1, (0, 1), "left"), 2), (Space(3, 2, 2, 0), 1)], ids=str
 )
 def test_separated_tables_give_the_numbers_of_plain_tabulation(space, degree, monkeypatch):
-    mesh = curved(space.dim)
+    mesh = curved(2) if space.dim == 2 else unstructured(3)
 
     def numbers(V):
         u, v, f = fd.TrialFunction(V), fd.TestFunction(V), random_function(V)

@@ -3,6 +3,7 @@
 import csv
 import signal
 import sys
+from importlib import import_module
 from subprocess import PIPE, Popen
 
 import adaptive_plate
@@ -16,7 +17,7 @@ import pytest
 import ricci_flow
 import stokes
 from gmsh_files import STORED
-from programs import ROOT, run
+from programs import run
 
 
 def rows(example, options):
@@ -148,8 +149,11 @@ def test_the_first_four_frequencies_of_the_clamped_plate():
 
 def test_elastodynamics_keeps_its_energy_over_a_restart_on_other_ranks(tmp_path):
     def table(steps, *options, ranks=1):
-        program = sys.executable, ROOT / "examples" / "elastodynamics.py", "--steps", steps
-        run("mpiexec", "-n", ranks, *program, "--output", tmp_path, *options)
+        words = [*map(str, ["--steps", steps, "--output", tmp_path, *options])]
+        if ranks == 1:
+            import_module("elastodynamics").main(words)
+        else:
+            run("mpiexec", "-n", ranks, sys.executable, "examples/elastodynamics.py", *words)
         with (tmp_path / "flow.csv").open() as file:
             return np.array([[*map(float, row)] for row in [*csv.reader(file)][1:]])[:, :3]
 

@@ -13,6 +13,7 @@ from sample_meshes import box
 
 from finat_glue import DoubleFormSpace, ds_cell, solver_options
 from finat_glue.curvature import lift_curvature
+from finat_glue.solvers import condensation
 
 HYBRID_ITERATIVE = solver_options("hybrid-iterative")
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -57,15 +58,18 @@ def test_unsymmetric_form_with_essential_data(mat_type):
 
 
 @pytest.mark.parallel([1, 3])
-def test_newton_for_a_plate_with_facet_integrals():
-    mesh = box(2, 4)
+def test_newton_for_a_plate_with_facet_integrals_and_a_subdomain(monkeypatch):
+    monkeypatch.setattr(condensation, "BATCH", 5)
+    marks = fd.Function(fd.FunctionSpace(box(2, 4), "DG", 0))
+    marks.dat.data[::3] = 1
+    mesh = fd.RelabeledMesh(marks.function_space().mesh(), [marks], [7])
     W = DoubleFormSpace(mesh, 0, 1, 1, 0, rotate="both") * fd.FunctionSpace(mesh, "CG", 1)
     state, n = fd.Function(W), fd.FacetNormal(mesh)
     M, w = fd.split(state)
     work, square = fd.dot(n, M * n) * fd.dot(fd.grad(w), n), fd.inner(M, M)
     # The sign makes the block of M negative definite.
     energy = (200 * w - square / 2 - square**2 / 400 + w**4) * fd.dx
-    energy += 2 * fd.avg(work) * fd.dS + work * fd.ds
+    energy += 2 * fd.avg(work) * fd.dS + work * fd.ds - square * fd.dx(7)
     bcs = [fd.DirichletBC(W.sub(1), 0, "on_boundary"), fd.DirichletBC(W.sub(0), fd.Identity(2), 1)]
     assert assert_equals_lu(fd.derivative(energy, state), state, bcs=bcs) > 3
 
