@@ -8,7 +8,7 @@ from jobs import least_cpu_seconds
 
 
 def milliseconds(with_us: bool) -> dict[str, float]:
-    """Each needs a process of its own, as Firedrake slows down with the solvers that it has made."""
+
     if with_us:
         import_module("finat_glue")
     V = fd.FunctionSpace(fd.UnitSquareMesh(8, 8), "CG", 1)

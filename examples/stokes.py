@@ -7,7 +7,8 @@ and a rotated (1,1,0) space in 2D. With u in H(div), a discontinuous p, and the 
     d(τ, v) = Σ_cells [ ∫ τ : ∇vᵀ - ∫_boundary (nτ)_t · v ].
 
 Up to its sign, d is the distributional derivative of v, read as a (0, N - 1)-form, on the left.
-div u is zero at every point, so the error in u does not depend on the pressure.
+div u is zero at every point, so the error in u does not depend on the pressure. For the same reason
+the code can add ν (div u, div v), which a trace-free stress misses and an iterative solver needs.
 """
 
 from collections.abc import Sequence
@@ -69,7 +70,7 @@ def flow(
         return (-1) ** (dim - 1) * derivative_form(DoubleFormField(v).transpose(), tau, "left")
 
     a = inner(sigma / nu, tau) * dx - d(tau, u) - d(sigma, v)
-    a += (inner(p, div(v)) + inner(div(u), q)) * dx
+    a += (inner(p - nu * div(u), div(v)) + inner(div(u), q)) * dx
     L = inner(exact - dot(exact, n) * n, dot(n, tau)) * ds - inner(f, v) * dx
     state, bc = Function(W), DirichletBC(W.sub(1), exact, "on_boundary")
     constants = VectorSpaceBasis(constant=True, comm=mesh.comm)

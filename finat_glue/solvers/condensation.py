@@ -124,9 +124,17 @@ class CondensedSystem:
                 rows = self._extended(right.swapaxes(1, 2), batch.C.swapaxes(1, 2), cells)
             schur = rows.swapaxes(1, 2) @ columns
             stiffness[cells] = abs(np.diagonal(schur, axis1=1, axis2=2))
-            for (i, j), block in batch.D.items():
+            D = {key: block for key, block in blocks.items() if self.field not in key}
+            for (i, j), block in D.items():
                 schur[:, self.kept[i], self.kept[j]] -= block
+                if i == j:
+                    stiffness[cells, self.kept[i]] += abs(np.diagonal(block, axis1=1, axis2=2))
             self._interior.eliminate(schur, stiffness[cells])
+            batch.D = {
+                (i, j): block
+                for (i, j), block in D.items()
+                if self.space[i].finat_element.is_dg() or not stiffness[cells, self.kept[i]].all()
+            }
             numbers = self.unknowns.numbers[cells]
             add_blocks(self.matrix, numbers, numbers, schur)
             largest = max(largest, (abs(left).max(axis=1) ** 2 * diagonal[cells]).max())
@@ -134,8 +142,6 @@ class CondensedSystem:
         self.condition = self._comm.allreduce(largest, MPI.MAX)
         self.is_symmetric = all(self._comm.allgather(all(b.is_symmetric for b in self._batches)))
         self._set_scales(diagonal, stiffness)
-        for batch in self._batches:
-            batch.D = {(i, j): block for (i, j), block in batch.D.items() if i == j}
         self.matrix.diagonalScale(self.weights, self.weights)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.is_symmetric)
 
@@ -161,7 +167,7 @@ class CondensedSystem:
         solution += self._checked.sum(w[:, :count] / self._other_copies)
 
     def own_block(self, field: int) -> Array | None:
-        """Return the weighted block of D in which a kept field meets itself, if there is one."""
+        """Return the weighted block of D in which a pressure meets itself, if there is one."""
         if (field, field) not in self._pairs:
             return None
         weights = self.unknowns.read(self.weights).real[:, self.kept[field]]
@@ -208,9 +214,6 @@ class CondensedSystem:
 
     def _set_scales(self, diagonal: Array, stiffness: Array) -> None:
         D = [(b.cells, *key, block) for b in self._batches for key, block in b.D.items()]
-        for cells, i, j, block in D:
-            if i == j:
-                stiffness[cells, self.kept[i]] += abs(np.diagonal(block, axis1=1, axis2=2))
         # A field that σ does not see, such as a pressure, is measured through its neighbours.
         direct, inside = self.unknowns.total(stiffness), self._interior.places
         direct[:, inside] = stiffness[:, inside]
@@ -265,7 +268,8 @@ class _Batch:
         self.B = joined({j: b for (i, j), b in blocks.items() if i == own})
         transposed = {i: b.swapaxes(1, 2) for (i, j), b in blocks.items() if j == own}
         self.C = (self.B if self.is_symmetric else joined(transposed)).swapaxes(1, 2)
-        self.D = {key: block for key, block in blocks.items() if own not in key}
+        #: Only the rows of pressures, and of other fields that σ does not see, are needed later.
+        self.D: Blocks = {}
 
 
 def facet_unknowns(space: WithGeometry) -> Indices:

@@ -22,10 +22,11 @@ from firedrake.logging import warning
 from petsctools import OptionsManager
 
 from fiat_doubleforms import simplex
-from fiat_doubleforms.elements.cells import Array, Indices
+from fiat_doubleforms.elements.cells import Indices
 from finat_glue.elements.reference_values import cell_vertices, local_coefficients
 from finat_glue.elements.spaces import DoubleFormSpace
-from finat_glue.solvers.cell_matrices import cell_matrices
+from finat_glue.solvers.blocks import BlockSum, Group
+from finat_glue.solvers.cell_matrices import batches_of_matrices
 from finat_glue.solvers.condensation import SYSTEM, CondensedSystem, facet_unknowns
 from finat_glue.solvers.elimination import factorising, inverse_cholesky
 from finat_glue.solvers.unknowns import (
@@ -45,8 +46,8 @@ VERY_THIN = 75
 PRESSURE_DAMPING = 0.5
 #: A larger coarse problem gets multigrid, unless more than this part of the cells is thin.
 MAX_DIRECT, FEW_THIN = 3000, 0.1
-#: Patches whose rows are fetched at a time.
-BATCH = 500
+#: Patches or cells at a time, which keeps the temporary arrays small.
+BATCH = 200
 Options = dict[str, object]
 DIRECT: Options = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 #: With a pressure, GMRES needs a better inverse for the rest. That also saves its memory.
@@ -134,7 +135,7 @@ class TwoLevelPC(PCBase):
         )
         is_bulky = coarse.size[0] > MAX_DIRECT and thin_cells < FEW_THIN * cells
         self._coarse = _Solver(coarse, f"{prefix}coarse_", "gamg" if is_bulky else "cholesky")
-        self._patches = _BlockSolver(_inverted_patches(matrix, patches), system.vector)
+        self._patches = BlockSum(_inverted_patches(matrix, patches), system.vector)
         self._thin, self._on_thin_cells = thin, None
         if thin.getSize():
             self._on_thin_cells = _Solver(
@@ -221,8 +222,8 @@ class _Pressure:
                         own[own >= 0][:, None],
                         sizes[:, system.kept[i]][own >= 0][:, None, None],
                     )
-                groups.append((own, np.linalg.inv(block)))
-        self._cells = _BlockSolver(groups, system.vector)
+                groups.append(Group.of(own, np.linalg.inv(block)))
+        self._cells = BlockSum(groups, system.vector)
 
         ones = np.zeros(numbers.shape)
         for i in fields:
@@ -250,26 +251,6 @@ class _Pressure:
     def force(self, pressure: PETSc.Vec) -> PETSc.Vec:
         self._gradient.mult(pressure, self._force)
         return self._force
-
-
-class _BlockSolver:
-    """The sum of small dense inverses, given in groups of one size with their unknowns."""
-
-    def __init__(self, groups: Sequence[tuple[Indices, Array]], template: PETSc.Vec) -> None:
-        self._inverses = [inverses for _, inverses in groups]
-        flat = [np.zeros(0, dtype=int), *(numbers.ravel() for numbers, _ in groups)]
-        self._unknowns = Selection(np.concatenate(flat), template)
-
-    def apply(self, residual: PETSc.Vec, result: PETSc.Vec) -> None:
-        values, start = self._unknowns.read(residual), 0
-        for inverses in self._inverses:
-            count, size, _ = inverses.shape
-            part = values[start : start + count * size].reshape(count, size, 1)
-            # The real and imaginary parts of complex numbers become two columns.
-            columns = part.view(float)
-            columns[...] = inverses @ columns.astype(inverses.dtype)
-            start += part.size
-        self._unknowns.sum(values, result)
 
 
 class _Solver:
@@ -343,8 +324,8 @@ def _faces_of_unknowns(system: CondensedSystem, field: int) -> dict[int, set[int
     return dict(enumerate(faces(field), system.kept[field].start)) | multipliers
 
 
-def _inverted_patches(matrix: PETSc.Mat, patches: list[Indices]) -> list[tuple[Indices, Array]]:
-    """Return groups of patches of one size: their unknowns, and their inverse matrices."""
+def _inverted_patches(matrix: PETSc.Mat, patches: list[Indices]) -> list[Group]:
+    """Return the inverses of the matrix on the patches."""
     groups = []
     rounds = max(matrix.comm.tompi4py().allgather(len(patches)))
     for start in range(0, rounds, BATCH):
@@ -356,8 +337,7 @@ def _inverted_patches(matrix: PETSc.Mat, patches: list[Indices]) -> list[tuple[I
                 numbers = np.array([patch for patch in batch if len(patch) == size])
                 places = np.searchsorted(needed, numbers).astype(PETSc.IntType)
                 factors = inverse_cholesky(np.array([local.getValues(p, p).real for p in places]))
-                # Single precision is ample for a smoother, and halves its memory and time.
-                groups.append((numbers, (factors.swapaxes(1, 2) @ factors).astype(np.float32)))
+                groups.append(Group.of(numbers, factors.swapaxes(1, 2) @ factors))
         local.destroy()
     return groups
 
@@ -369,17 +349,17 @@ def _linear_fields(system: CondensedSystem, field: int) -> tuple[PETSc.Mat, PETS
     P1 = FunctionSpace(
         system.mesh, TensorElement(element, shape=V.value_shape) if V.value_shape else element
     )
-    mass, mixed = (
-        cell_matrices(ufl.inner(TrialFunction(U), TestFunction(V)) * ufl.dx) for U in (V, P1)
-    )
-    with factorising(system.mesh.comm, "A cell has no volume. Mend the mesh."):
-        values = np.linalg.solve(mass.real, mixed.real)
-    del mass, mixed
-    local = system.with_multipliers(field, values)
+    forms = (ufl.inner(TrialFunction(U), TestFunction(V)) * ufl.dx for U in (V, P1))
+    parts = []
+    for (_, mass), (_, mixed) in zip(*(batches_of_matrices(a, BATCH) for a in forms), strict=True):
+        with factorising(system.mesh.comm, "A cell has no volume. Mend the mesh."):
+            parts.append(np.linalg.solve(mass[0, 0].real, mixed[0, 0].real))
+    local = system.with_multipliers(field, np.concatenate(parts))
+    del parts
     local /= np.maximum(system.unknowns.total(1), 1)[:, :, None]
     # Dropping round-off keeps the coarse matrix as sparse as that of linear elements.
-    sizes = abs(local)
-    local[sizes < 1e-10 * sizes.max(axis=(1, 2), keepdims=True)] = 0
+    for part in np.split(local, range(BATCH, len(local), BATCH)):
+        part[abs(part) < 1e-10 * abs(part).max(axis=(1, 2), keepdims=True)] = 0
     template = P1.dof_dset.layout_vec
     columns = Selection(cell_unknowns(P1), template)
     matrix = new_matrix(system.unknowns, columns, (system.vector, template))

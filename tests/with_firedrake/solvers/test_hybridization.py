@@ -14,6 +14,7 @@ from sample_meshes import box
 from finat_glue import DoubleFormSpace, ds_cell, solver_options
 from finat_glue.curvature import lift_curvature
 from finat_glue.solvers import condensation
+from finat_glue.solvers.blocks import BlockSum, Group
 
 HYBRID_ITERATIVE = solver_options("hybrid-iterative")
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -292,3 +293,17 @@ def test_solver_options_are_the_users_to_change():
         ValueError, match=r"'conforming', 'hybrid', 'hybrid-iterative', .* not for 'lu'"
     ):
         solver_options("lu")
+
+
+def test_packed_blocks_multiply_as_dense_ones():
+    rng, dense, groups = np.random.default_rng(0), np.zeros((40, 40)), []
+    for size, count in ((1, 3), (7, 0), (8, 2), (9, 1), (23, 4)):
+        numbers = np.argsort(rng.random((count, 40)))[:, :size]
+        matrices = rng.integers(-9, 9, (count, size, size)).astype(float)
+        matrices = matrices + matrices.swapaxes(1, 2)
+        np.add.at(dense, (numbers[:, :, None], numbers[:, None]), matrices)
+        groups.append(Group.of(numbers, matrices))
+    # Single precision could not hold these.
+    x = fd.PETSc.Vec().createWithArray(1e-60 * rng.normal(size=40))
+    BlockSum(groups, x).apply(x, y := x.duplicate())
+    assert np.allclose(y.array, dense @ x.array, rtol=0, atol=1e-72)
