@@ -14,34 +14,25 @@ from firedrake import (
     TestFunction,
     TrialFunction,
     VectorFunctionSpace,
-    op2,
 )
 from firedrake.functionspaceimpl import WithGeometry
 from petsctools import OptionsManager
 from ufl.algorithms import expand_derivatives
 
 from fiat_doubleforms.elements.cells import Array
-from fiat_doubleforms.triangulations.assembly import batches
 from finat_glue.solvers.cell_matrices import cell_matrices
-from finat_glue.solvers.elimination import factorising
+from finat_glue.solvers.frozen import DIRECT, FrozenInverse
 from finat_glue.solvers.operator import Operator
 from finat_glue.solvers.options import MASS_ITERATION
 from finat_glue.solvers.separable import Factors, SeparableOperator
-from finat_glue.solvers.unknowns import fixed_unknowns
-
-#: Relative to the diagonal, this keeps round-off from making a thin cell's matrix indefinite.
-SHIFT = 1e-13
-DIRECT = "solver_parameters for a direct solver, such as {'pc_type': 'cholesky'}"
-INDEFINITE = (
-    f"The mass matrix is not positive definite on some cell. Check its weights, or give {DIRECT}."
-)
 
 
 class MassPC(PCBase):
     """For a real positive definite form without derivatives on one space, under CG.
 
     On each cell it inverts the form with its coefficients frozen, and averages where cells meet
-    (Neumann-Neumann). It keeps one matrix of the frame for each cell, whatever the degree.
+    (Neumann-Neumann). It keeps one matrix of the frame for each cell, whatever the degree. With
+    slivers or thin cells it factorises the frozen matrix instead, unless that is very large.
     """
 
     def initialize(self, pc: PETSc.PC) -> None:
@@ -53,7 +44,8 @@ class MassPC(PCBase):
                 "or restricted one. Split the fields, or choose another pc_type."
             )
         work = Function(V), Function(V)
-        self._inverse = _FrozenInverse(factors, _means(form, factors), operator.bcs, work)
+        prefix = pc.getOptionsPrefix() or ""
+        self._inverse = FrozenInverse(factors, _means(form, factors), operator.bcs, work, prefix)
 
     def update(self, pc: PETSc.PC) -> None:
         self.initialize(pc)
@@ -80,7 +72,9 @@ class MomentSolver:
 
     def solve(self, load: Cofunction, solution: Function, bcs: Sequence[DirichletBC]) -> None:
         """Solve, or raise a ConvergenceError on all ranks."""
-        inverse = _FrozenInverse(self._factors, self._moments.sum(axis=2), bcs, self._work)
+        inverse = FrozenInverse(
+            self._factors, self._moments.sum(axis=2), bcs, self._work, self._prefix
+        )
         self._fixed, template = inverse.fixed, solution.function_space().dof_dset.layout_vec
         ksp = PETSc.KSP().create(template.comm)
         matrix = PETSc.Mat().createPython((template.sizes,) * 2, self, comm=template.comm)
@@ -119,50 +113,6 @@ def not_converged(detail: str) -> ConvergenceError:
         f"The mass matrix was not solved {detail}. If the load is finite, cells are slivers or "
         f"very thin in the metric. Look at mesh_quality, or give {DIRECT}."
     )
-
-
-class _FrozenInverse:
-    def __init__(
-        self,
-        factors: Factors,
-        means: Array,
-        bcs: Sequence[DirichletBC],
-        work: tuple[Function, Function],
-    ) -> None:
-        """`means` has each cell's matrix of the frame as a lower triangle, and is overwritten."""
-        V, table = work[0].function_space(), factors.coefficients
-        rows, columns = np.tril_indices(len(factors.frame))
-        products = np.einsum("iak,ibk->abi", table, table)[rows, columns]
-        diagonal = means @ (products * np.where(rows == columns, 1, 2)[:, None])
-        with factorising(V.comm, INDEFINITE):
-            _invert(means, len(factors.frame))
-        total = work[0].dat
-        total.data_wo_with_halos[:] = 0
-        np.add.at(total.data_with_halos, V.cell_node_map().values, diagonal)
-        total.local_to_global_begin(op2.INC)
-        total.local_to_global_end(op2.INC)
-        self.fixed = np.flatnonzero(fixed_unknowns(V, bcs).array_r)
-        total.data[self.fixed] = np.inf
-        diagonal /= total.data_ro_with_halos.real[V.cell_node_map().values]
-        dual = np.linalg.pinv(table.reshape(len(table), -1)).T.reshape(table.shape)
-        self._operator = SeparableOperator(factors, dual, means[:, :, None], work, diagonal)
-
-    def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
-        self._operator.mult(pc, residual, result)
-        result.array[self.fixed] = residual.array_r[self.fixed]
-
-
-def _invert(triangles: Array, size: int) -> None:
-    rows, columns = np.tril_indices(size)
-    for cells in batches(len(triangles), 8 * size**2):
-        diagonal = triangles[cells][:, rows == columns]
-        if not (diagonal > 0).all():
-            raise np.linalg.LinAlgError
-        scales = (diagonal[:, rows] * diagonal[:, columns]) ** -0.5
-        matrices = np.zeros((len(cells), size, size))
-        matrices[:, rows, columns] = scales * triangles[cells] + SHIFT * (rows == columns)
-        factors = np.linalg.inv(np.linalg.cholesky(matrices))
-        triangles[cells] = scales * (factors.swapaxes(1, 2) @ factors)[:, rows, columns]
 
 
 def _means(form: ufl.Form, factors: Factors) -> Array:

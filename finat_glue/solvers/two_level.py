@@ -19,7 +19,6 @@ from firedrake import (
 )
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.logging import warning
-from petsctools import OptionsManager
 
 from fiat_doubleforms import simplex
 from fiat_doubleforms.elements.cells import Indices
@@ -29,6 +28,7 @@ from finat_glue.solvers.blocks import BlockSum, Group
 from finat_glue.solvers.cell_matrices import batches_of_matrices
 from finat_glue.solvers.condensation import SYSTEM, CondensedSystem, facet_unknowns
 from finat_glue.solvers.elimination import factorising, inverse_cholesky
+from finat_glue.solvers.inner import InnerSolver
 from finat_glue.solvers.unknowns import (
     Selection,
     add_blocks,
@@ -48,35 +48,6 @@ PRESSURE_DAMPING = 0.5
 MAX_DIRECT, FEW_THIN = 3000, 0.1
 #: Patches or cells at a time, which keeps the temporary arrays small.
 BATCH = 200
-Options = dict[str, object]
-DIRECT: Options = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-#: With a pressure, GMRES needs a better inverse for the rest. That also saves its memory.
-SWEEPS: Options = {
-    "ksp_type": "chebyshev",
-    "ksp_max_it": 2,
-    "ksp_norm_type": "none",
-    "ksp_chebyshev_esteig": "0,0.2,0,1.1",
-    "esteig_ksp_type": "cg",
-}
-#: What goes with each `pc_type` of an inner solver, unless the user says otherwise.
-DEFAULTS: dict[str, Options] = {
-    "lu": DIRECT,
-    "cholesky": DIRECT,
-    "python": SWEEPS,
-    # The coarse problem is small, so W-cycles cost little, and a slender body needs them.
-    "gamg": {
-        "pc_gamg_coarse_eq_limit": 1000,
-        "pc_mg_cycle_type": "w",
-        # PETSc's test of the pivots would depend on the units.
-        "mg_coarse_sub_pc_factor_zeropivot": 0,
-    },
-    # Its variants that take the rigid motions were slower in our trials, or crashed.
-    "hypre": {
-        "pc_hypre_boomeramg_cycle_type": "W",
-        "pc_hypre_boomeramg_max_iter": 4,
-        "pc_hypre_boomeramg_strong_threshold": 0.5,
-    },
-}
 INDEFINITE = (
     "TwoLevelPC needs a positive definite system, and this one is not, or has cells too thin to "
     "tell. Solve the condensed system directly."
@@ -134,16 +105,16 @@ class TwoLevelPC(PCBase):
             np.array([len(ratios), (ratios > THIN).sum()])
         )
         is_bulky = coarse.size[0] > MAX_DIRECT and thin_cells < FEW_THIN * cells
-        self._coarse = _Solver(coarse, f"{prefix}coarse_", "gamg" if is_bulky else "cholesky")
+        self._coarse = InnerSolver(coarse, f"{prefix}coarse_", "gamg" if is_bulky else "cholesky")
         self._patches = BlockSum(_inverted_patches(matrix, patches), system.vector)
         self._thin, self._on_thin_cells = thin, None
         if thin.getSize():
-            self._on_thin_cells = _Solver(
+            self._on_thin_cells = InnerSolver(
                 matrix.createSubMatrix(thin, thin), f"{prefix}thin_", "cholesky"
             )
         self._pressure = None
         if pressures:
-            self._sweeps = _Solver(matrix, f"{prefix}sweeps_", "python", _Shell(self._relax))
+            self._sweeps = InnerSolver(matrix, f"{prefix}sweeps_", "python", _Shell(self._relax))
             self._pressure = _Pressure(system, pressures, self._sweeps.ksp)
 
     def update(self, pc: PETSc.PC) -> None:
@@ -251,27 +222,6 @@ class _Pressure:
     def force(self, pressure: PETSc.Vec) -> PETSc.Vec:
         self._gradient.mult(pressure, self._force)
         return self._force
-
-
-class _Solver:
-    def __init__(self, matrix: PETSc.Mat, prefix: str, usual: str, shell: object = None) -> None:
-        self._solution, self.load = matrix.createVecs()
-        self.ksp = PETSc.KSP().create(matrix.comm)
-        self.ksp.setOperators(matrix)
-        if shell:
-            self.ksp.pc.setType("python")
-            self.ksp.pc.setPythonContext(shell)
-        given = PETSc.Options(prefix)
-        kind = given.getString("pc_type", usual)
-        defaults = {"ksp_type": "preonly", "pc_type": kind} | DEFAULTS.get(kind, {})
-        options = OptionsManager({k: v for k, v in defaults.items() if k not in given}, prefix)
-        options.set_from_options(self.ksp)
-        with options.inserted_options():
-            self.ksp.setUp()
-
-    def solve(self) -> PETSc.Vec:
-        self.ksp.solve(self.load, self._solution)
-        return self._solution
 
 
 def _patches(

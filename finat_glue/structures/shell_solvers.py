@@ -6,16 +6,20 @@ from fractions import Fraction
 
 import numpy as np
 from firedrake import (
+    Argument,
     Constant,
     ConvergenceError,
     Function,
     NonlinearVariationalProblem,
     NonlinearVariationalSolver,
     PETSc,
+    as_vector,
     assemble,
+    replace,
 )
 from firedrake.utils import complex_mode
 from petsctools import OptionsManager
+from ufl.core.expr import Expr
 
 from fiat_doubleforms.algebra.arguments import natural
 from finat_glue.parallel import say
@@ -55,11 +59,10 @@ class Doubt(StepFailure):
 def solve_shell(equations: KirchhoffLove) -> None:
     """Set the state of the equations to the solution of the linear model."""
     _require_held(equations)
-    matrix = assemble(equations.stiffness(), bcs=equations.bcs, mat_type="aij")
     loads = assemble(equations.loads(), bcs=equations.bcs)
     # Firedrake's `solve` would compile more kernels, to lift boundary values that are zero.
     ksp = PETSc.KSP().create(equations.space.comm)
-    ksp.setOperators(matrix.petscmat)
+    ksp.setOperators(_stiffness_matrix(equations))
     options = OptionsManager(
         solver_options("conforming") | SYMMETRIC | {"ksp_rtol": ROUND_OFF_ACCEPTED}, "shell_"
     )
@@ -70,6 +73,26 @@ def solve_shell(equations: KirchhoffLove) -> None:
         raise ValueError(
             "round-off swamps the bending stiffness; check the thickness against the mesh's units"
         )
+
+
+def _stiffness_matrix(equations: KirchhoffLove) -> PETSc.Mat:
+    """It is symmetric, and each block that couples the fields takes seconds to compile."""
+    stiffness = equations.stiffness()
+    test, trial = stiffness.arguments()
+    moments = equations.space[0].value_size
+
+    def weighted(field: Argument, moment: float, displacement: float) -> Expr:
+        return as_vector(
+            [(moment if i < moments else displacement) * c for i, c in enumerate(field)]
+        )
+
+    upper = replace(stiffness, {test: weighted(test, 1, 0), trial: weighted(trial, 1, 2)})
+    upper += replace(stiffness, {test: weighted(test, 0, 1), trial: weighted(trial, 0, 1)})
+    matrix = assemble(upper, bcs=equations.bcs, mat_type="aij").petscmat
+    result = matrix.transpose(PETSc.Mat())
+    result.axpy(1, matrix)
+    result.scale(0.5)
+    return result
 
 
 def load_steps(equations: Koiter, steps: int) -> Iterator[tuple[float, int]]:

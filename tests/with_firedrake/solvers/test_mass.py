@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 from petsctools import OptionsManager
 from sample_meshes import box, curved, random_function, sphere
-from sample_triangulations import two_cells
+from sample_triangulations import delaunay, two_cells
 
 from finat_glue import DoubleFormSpace, SimplexMesh, solver_options
 from finat_glue.curvature import lift_curvature
+from finat_glue.solvers import frozen
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 SPACES = {
@@ -51,10 +52,11 @@ def lifting(mesh, V, thinness=1, **options):
 def assert_lifts(thinness):
     V = DoubleFormSpace(mesh := box(3, 4), 1, 1, 1, 0)
     ours, expected = (lifting(mesh, V, thinness, solver_parameters=s) for s in (None, DIRECT))
-    assert fd.norm(ours - expected) < 1e-8 * fd.norm(expected)
+    # Round-off grows like the matrix's condition number, for direct solvers too.
+    assert fd.norm(ours - expected) < max(1e-8, 1e-15 * thinness**4) * fd.norm(expected)
 
 
-@pytest.mark.parametrize("thinness", [1, 20])
+@pytest.mark.parametrize("thinness", [1, 20, 300])
 def test_a_lifting_in_a_metric_that_varies_strongly(thinness):
     assert_lifts(thinness)
 
@@ -62,8 +64,20 @@ def test_a_lifting_in_a_metric_that_varies_strongly(thinness):
 @pytest.mark.parallel(3)
 def test_on_three_ranks():
     assert_lifts(1)
+    assert_lifts(300)
     # One rank has no cell.
     assert_solves(SPACES["four dimensions"]())
+
+
+def test_slivers_are_factorised_unless_the_matrix_is_too_large(monkeypatch):
+    V = DoubleFormSpace(SimplexMesh(delaunay(3, 100)), 1, 1, 1, 0)
+    exact, options = random_function(V), solver_options("mass") | {"ksp_max_it": 20}
+    found, direct = (fd.project(2 * exact, V, solver_parameters=s) for s in (options, DIRECT))
+    # Both are left with round-off.
+    assert fd.norm(found - 2 * exact) < 10 * fd.norm(direct - 2 * exact) < 1e-8 * fd.norm(exact)
+    monkeypatch.setattr(frozen, "MAX_SEPARATOR", 100)
+    with pytest.raises(fd.ConvergenceError):
+        fd.project(2 * exact, V, solver_parameters=options)
 
 
 def test_what_cannot_be_solved_says_what_to_try():
