@@ -12,6 +12,7 @@ With --checkpoint FILE the state of the last row is kept in that file, and a run
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib.util import find_spec
 from math import inf
 from pathlib import Path
@@ -74,8 +75,10 @@ def save(path: Path, state: Function, step: int, time: float) -> None:
         file.save_function(state, idx=step, timestepping_info={"time": time})
     COMM_WORLD.barrier()
     if COMM_WORLD.rank == 0:
-        unfinished.replace(path)
-    COMM_WORLD.barrier()
+        with suppress(OSError):
+            unfinished.replace(path)
+    if COMM_WORLD.bcast(unfinished.exists()):
+        raise ValueError(f"cannot replace {path}; the state is in {unfinished}")
 
 
 def resume(path: Path) -> tuple[Function, int, float]:

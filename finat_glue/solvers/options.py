@@ -2,7 +2,7 @@
 
 from typing import Any
 
-_HYBRID = {
+_HYBRID: dict[str, Any] = {
     "mat_type": "matfree",
     "ksp_type": "preonly",
     "pc_type": "python",
@@ -16,7 +16,15 @@ MASS_ITERATION = {
     "ksp_divtol": 1e100,
     "ksp_max_it": 20000,
 }
-#: The ways to solve a mixed system.
+_ITERATIVE = _HYBRID | {
+    "hybridization_ksp_type": "cg",
+    "hybridization_ksp_norm_type": "natural",
+    "hybridization_ksp_rtol": 1e-11,
+    "hybridization_ksp_atol": 0,
+    "hybridization_ksp_max_it": 2000,
+    "hybridization_pc_type": "python",
+    "hybridization_pc_python_type": "finat_glue.TwoLevelPC",
+}
 OPTIONS: dict[str, dict[str, Any]] = {
     # LU, repeated until its corrections are small. The system is indefinite, so MUMPS needs room.
     "conforming": {
@@ -31,20 +39,9 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "mat_mumps_icntl_14": 200,
     },
     "hybrid": _HYBRID,
-    "hybrid-iterative": {
-        **_HYBRID,
-        "hybridization_ksp_type": "cg",
-        "hybridization_ksp_norm_type": "natural",
-        "hybridization_ksp_rtol": 1e-11,
-        "hybridization_ksp_atol": 0,
-        "hybridization_ksp_max_it": 2000,
-        "hybridization_pc_type": "python",
-        "hybridization_pc_python_type": "finat_glue.TwoLevelPC",
-    },
-}
-ALL_OPTIONS: dict[str, dict[str, Any]] = OPTIONS | {
+    "hybrid-iterative": _ITERATIVE,
     # With a pressure the condensed system is indefinite.
-    "hybrid-pressure": OPTIONS["hybrid-iterative"]
+    "hybrid-pressure": _ITERATIVE
     | {
         "hybridization_interior": True,
         "hybridization_ksp_type": "gmres",
@@ -81,8 +78,8 @@ def solver_options(name: str) -> dict[str, Any]:
         "mass" solves a mass matrix without assembling it, by conjugate gradients with `MassPC`.
         "eigenvalues" is for a `LinearEigensolver`, and finds those nearest to its ``eps_target``.
     """
-    if name not in ALL_OPTIONS:
+    if name not in OPTIONS:
         raise ValueError(
-            f"There are options for {', '.join(map(repr, ALL_OPTIONS))}, not for {name!r}."
+            f"There are options for {', '.join(map(repr, OPTIONS))}, not for {name!r}."
         )
-    return dict(ALL_OPTIONS[name])
+    return dict(OPTIONS[name])

@@ -49,7 +49,7 @@ from ufl.core.expr import Expr
 from fiat_doubleforms.algebra.arguments import natural
 from finat_glue.elements.spaces import DoubleFormSpace
 from finat_glue.integration.cell_boundary import ds_cell
-from finat_glue.solvers.options import OPTIONS, solver_options
+from finat_glue.solvers.options import solver_options
 from finat_glue.structures.facets import (
     FreeBoundary,
     Groups,
@@ -62,6 +62,7 @@ from finat_glue.structures.fields import at_nodes, largest
 from finat_glue.structures.parts import Parts
 from finat_glue.structures.supports import solid_is_held
 
+SOLVERS = "conforming", "hybrid", "hybrid-iterative"
 #: Above this λ/μ, which is a Poisson ratio of 0.476, the pressure is an unknown of its own.
 NEARLY_INCOMPRESSIBLE = 20
 #: Exact if no two cells are coupled. PETSc's test of the pivots would depend on the units.
@@ -122,13 +123,13 @@ class SolidSolution(NamedTuple):
 def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidSolution:
     """Solve by the TDNNS method, in any units and for any Poisson ratio below ½.
 
-    `solver` is a name for `solver_options`. If that fails, a ValueError says why.
+    `solver` is "conforming", "hybrid" or "hybrid-iterative". If it fails, a ValueError says why.
     """
     mesh, n, dim = solid.mesh, FacetNormal(solid.mesh), solid.mesh.topological_dimension
     (S, V), (mu, lam) = _spaces(mesh, natural("degree", degree, least=1)), _moduli(solid)
-    if solver not in OPTIONS:
+    if solver not in SOLVERS:
         raise ValueError(
-            f"There are options for {', '.join(map(repr, OPTIONS))}, not for {solver!r}."
+            f"There are options for {', '.join(map(repr, SOLVERS))}, not for {solver!r}."
         )
     parameters = solver_options(solver)
     _require_supports(solid)

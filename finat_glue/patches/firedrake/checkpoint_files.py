@@ -195,10 +195,10 @@ def _require_same_mesh(file: CheckpointFile, mesh: MeshGeometry) -> None:
     name = file.get_attr(path, f"{PREFIX}_coordinates")
     layout = file._get_dm_name_for_checkpointing(mesh.topology, element)
     dataset = file.h5pyfile[file._path_to_vec(topology, layout, name)][name]
-    # A complex PETSc adds an axis, for the two parts.
-    values = dataset[..., 0] if "complex" in dataset.attrs else dataset[...]
     with mesh.coordinates.dat.vec_ro as vector:
-        own = values.ravel()[slice(*vector.owner_range)]
+        # It has a row for each node, and a complex PETSc adds an axis for the two parts.
+        rows = dataset[slice(*np.floor_divide(vector.owner_range, vector.size // len(dataset)))]
+        own = (rows[..., 0] if "complex" in dataset.attrs else rows).ravel()
         if not same_coordinates(own, vector.array_r.real, mesh.comm):
             raise another_mesh(file, mesh.name, "coordinates")
     if not _same_marks(file.h5pyfile[file._path_to_topology(topology)]["labels"], mesh):

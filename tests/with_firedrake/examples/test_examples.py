@@ -167,6 +167,14 @@ def test_elastodynamics_keeps_its_energy_over_a_restart_on_other_ranks(tmp_path)
     assert error < 2e-3
 
 
+@pytest.mark.parallel(3)
+def test_a_checkpoint_that_cannot_be_replaced_raises_on_all_ranks(tmp_path):
+    example = import_module("elastodynamics")
+    folder = example.COMM_WORLD.bcast(tmp_path)
+    with pytest.raises(ValueError, match=r"the state is in .*\.part"):
+        example.save(folder, example.start(2, 2), 1, 0.1)
+
+
 def test_adaptive_refinement_recovers_the_optimal_rate():
     def slope(study):
         unknowns, errors = np.log([[row["unknowns"], row["moment_error"]] for row in study]).T
