@@ -139,10 +139,11 @@ def euler_4d(folder: Path) -> Rows:
 
 def lifting_beside_ngsolve(folder: Path) -> Rows:
     for dim, boxes, degrees, order in ((2, 200, [2, 2], 10), (3, 14, [2, 1], 7)):
-        ours = job("scaling_jobs.lifting", dim, boxes, degrees, order, cache=folder)
-        path = grid_file(boxes, folder, dim)
-        peers = [job("ngsolve_jobs.lifting", path, degrees, order, s) for s in ("local", "bddc")]
-        peer = min(peers, key=lambda row: row["seconds"])
+        path, runs, peers = grid_file(boxes, folder, dim), [], []
+        for solver in ("local", "bddc") * 3:
+            runs.append(job("scaling_jobs.lifting", dim, boxes, degrees, order, cache=folder))
+            peers.append(job("ngsolve_jobs.lifting", path, degrees, order, solver))
+        ours, peer = (min(each, key=lambda row: row["seconds"]) for each in (runs, peers))
         yield {
             "dimension": dim,
             "unknowns": ours["unknowns"],
@@ -182,11 +183,13 @@ def iterations(folder: Path) -> Rows:
 
 
 def stokes(folder: Path) -> Rows:
-    for boxes, viscosity in ((3, 1), (6, 1), (6, 1e-6), (13, 1)):
-        ours = job("scaling_jobs.stokes_solve", boxes, 2, viscosity, cache=folder)
-        yield {"solver": "ours", "cells": 6 * boxes**3, "viscosity": viscosity, **ours}
-    peer = job("ngsolve_jobs.stokes_solve", grid_file(boxes, folder), 2)
-    yield {"solver": "NGSolve", "cells": 6 * boxes**3, "viscosity": 1, "unknowns": "", **peer}
+    cases = [(0, 6, 1), (0, 12, 1), (0, 24, 1), (2, 6, 1), (2, 6, 1e-6), (2, 13, 1)]
+    for degree, boxes, viscosity in cases:
+        ours = job("scaling_jobs.stokes_solve", boxes, degree, viscosity, cache=folder)
+        case = {"degree": degree, "cells": 6 * boxes**3, "viscosity": viscosity}
+        yield {"solver": "ours", **case, **ours}
+    peer = job("ngsolve_jobs.stokes_solve", grid_file(boxes, folder), degree)
+    yield {"solver": "NGSolve", **case, "unknowns": "", **peer}
 
 
 def steps_on_ranks(folder: Path) -> Rows:

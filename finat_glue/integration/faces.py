@@ -96,7 +96,8 @@ class Faces:
         """Add up ``values[cell, face]`` around each face, and return the sums in the same way."""
         space, nodes = self._nodes
         total = Function(space).dat
-        np.add.at(total.data_with_halos, nodes, np.broadcast_to(values, nodes.shape))
+        terms = np.broadcast_to(values, nodes.shape).ravel()
+        total.data_wo_with_halos[:] = np.bincount(nodes.ravel(), terms, space.node_set.total_size)
         total.local_to_global_begin(op2.INC)
         total.local_to_global_end(op2.INC)
         return total.data_ro_with_halos[nodes].real

@@ -1,5 +1,6 @@
 """The matrix of a form on each cell, which Firedrake computes but does not hand out."""
 
+from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from importlib import import_module
 from itertools import pairwise
@@ -28,12 +29,12 @@ class CellArray(op2.Dat):
 
 def cell_matrices(form: ufl.Form) -> Array:
     """Return the matrices of a form on single spaces, for the cells that this rank owns."""
-    ((_, blocks),) = batches_of_matrices(form, np.inf)
+    ((_, blocks),) = batches_of_matrices(form, None)
     return blocks[0, 0]
 
 
 def batches_of_matrices(
-    form: ufl.Form, size: float, parameters: Mapping[str, Any] | None = None
+    form: ufl.Form, size: int | None, parameters: Mapping[str, Any] | None = None
 ) -> Iterator[tuple[slice, Blocks]]:
     """Yield runs of at most `size` own cells with their matrices, equally many on all ranks.
 
@@ -47,9 +48,12 @@ def batches_of_matrices(
         if not isinstance(assembler, internals.ExplicitMatrixAssembler):
             raise ValueError("Hybridisation needs a form that consists of integrals alone.")
         mesh = form.arguments()[0].function_space()[0].mesh()
-        rounds = max(1, int(np.ceil(max(mesh.comm.allgather(mesh.cell_set.size)) / size)))
+        rounds = 1 + max(mesh.comm.allgather(mesh.cell_set.size)) // size if size else 1
         ends = mesh.cell_set.size * np.arange(rounds + 1) // rounds
-        integrals = [_Integral(assembler, *each, ends) for each in assembler.local_kernels]
+        integrals = [
+            _Integral(assembler, kernel, subdomain, ends if size else None)
+            for kernel, subdomain in assembler.local_kernels
+        ]
         for start, stop in pairwise(ends):
             blocks: Blocks = {}
             for integral in integrals:
@@ -66,9 +70,9 @@ def batches_of_matrices(
 
 
 class _Integral:
-    """One kernel of an assembler. Over cells it runs between two `ends`, over facets only once."""
+    """One kernel of an assembler. Over cells it runs between two `ends`, if it has any."""
 
-    def __init__(self, assembler: Any, kernel: Any, subdomain: Any, ends: Indices) -> None:
+    def __init__(self, assembler: Any, kernel: Any, subdomain: Any, ends: Indices | None) -> None:
         internals, form = import_module("firedrake.assemble"), assembler._form
         row, column = self.fields = (kernel.indices[0] or 0, kernel.indices[1] or 0)
         test, trial = (each.function_space() for each in form.arguments())
@@ -78,7 +82,9 @@ class _Integral:
         rows, columns = (V.cell_node_map().arity * V.block_size for V in (test[row], trial[column]))
         self._shape = sides * rows, sides * columns
         self._entities = mesh.cell_set if facets is None else facets.set
-        ends = ends if facets is None else np.array([0, self._entities.size])
+        self._is_whole = ends is None or facets is not None
+        if ends is None or self._is_whole:
+            ends = np.array([0, self._entities.size])
 
         places = np.zeros(self._entities.total_size, dtype=int)
         places[: ends[-1]] = np.arange(ends[-1]) - np.repeat(ends[:-1], np.diff(ends))
@@ -86,12 +92,14 @@ class _Integral:
         self._places = op2.Map(self._entities, buffer, 1, places)
         ids = assembler.all_integer_subdomain_ids[kernel.indices][kernel.kinfo.domain_number]
         builder = internals.ParloopBuilder(form, (), kernel, subdomain, ids, diagonal=False)
-        self._domain = np.asarray(builder._iterset.indices, dtype=int)
+        self._domain = builder._iterset
         self._inputs = [builder._as_parloop_arg(each) for each in kernel.kinfo.arguments[1:]]
         usual = internals._GlobalKernelBuilder(form, kernel, subdomain, ids).build()
         output = op2.DatKernelArg(self._shape, self._places._global_kernel_arg)
         signature = [output, *usual.arguments[1:]]
-        self._loop = op2.GlobalKernel(kernel.kinfo.kernel, signature, subset=True)
+        self._loop = op2.GlobalKernel(
+            kernel.kinfo.kernel, signature, subset=usual._subset or not self._is_whole
+        )
         self._of_facets = None
         if facets is not None:
             values = self._run(*ends).reshape(ends[-1], sides, rows, sides, columns)
@@ -102,9 +110,12 @@ class _Integral:
 
     def _run(self, start: int, stop: int) -> Array:
         output = CellArray(self._places.toset**self._shape, dtype=ScalarType)
-        chosen = self._domain[slice(*np.searchsorted(self._domain, [start, stop]))]
+        domain = self._domain
+        if not self._is_whole:
+            first, last = (bisect_left(domain.indices, end) for end in (start, stop))
+            domain = op2.Subset(self._entities, np.array(domain.indices[first:last], dtype=int))
         arguments = [op2.DatParloopArg(output, self._places), *self._inputs]
-        op2.Parloop(self._loop, op2.Subset(self._entities, chosen), arguments)()
+        op2.Parloop(self._loop, domain, arguments)()
         return output.data[: stop - start].reshape(stop - start, *self._shape)
 
 

@@ -74,8 +74,7 @@ def _shares(work: Function, table: Array, means: Array, fixed: Indices) -> Array
     products = np.einsum("iak,ibk->abi", table, table)[rows, columns]
     diagonal = means @ (products * np.where(rows == columns, 1, 2)[:, None])
     total, nodes = work.dat, work.cell_node_map().values
-    total.data_wo_with_halos[:] = 0
-    np.add.at(total.data_with_halos, nodes, diagonal)
+    total.data_wo_with_halos[:] = np.bincount(nodes.ravel(), diagonal.ravel(), total.shape[0])
     total.local_to_global_begin(op2.INC)
     total.local_to_global_end(op2.INC)
     total.data[fixed] = np.inf
