@@ -1,5 +1,5 @@
-import gc
 import os
+import runpy
 import signal
 import subprocess
 from importlib import import_module
@@ -23,7 +23,10 @@ os.environ.setdefault("OMPI_MCA_pml", "ob1")
 # While one rank compiles, the others would spin and take the cores from it and from other tests.
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 os.environ.setdefault("OMPI_MCA_threads_pthreads_yield_strategy", "nanosleep")
-gc.set_threshold(200_000, 20, 20)
+STARTUP = Path(__file__).parent / "startup"
+runpy.run_path(str(STARTUP / "sitecustomize.py"))
+if str(STARTUP) not in (inherited := os.environ.get("PYTHONPATH", "")):
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [inherited, str(STARTUP)]))
 
 if find_spec("mpi4py") and import_module("mpi4py.MPI").COMM_WORLD.size == 1:
     # Starting Open MPI leaves variables behind, unseen by os.environ, with which mpiexec fails.

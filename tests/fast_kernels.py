@@ -14,11 +14,11 @@ USUAL = "-fPIC -std=gnu11 -march=native -O3 -ffast-math"
 
 
 def use(folder):
-    """Compile with -O1, and read PETSc's headers once. Flags that name a level are left."""
+    """Compile with -Og, and read PETSc's headers once. Flags that name a level are left."""
     flags = os.environ.get("PYOP2_CFLAGS", "")
     if "-O" in flags or find_spec("firedrake") is None:
         return
-    flags += " -O1"
+    flags += " -Og"
     if sys.platform == "linux":
         flags += f" -include {shlex.quote(str(_header(folder, flags)))} -Wl,--as-needed"
     os.environ["PYOP2_CFLAGS"] = flags

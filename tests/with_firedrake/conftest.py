@@ -1,3 +1,4 @@
+from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 from importlib.util import find_spec
 
@@ -44,4 +45,5 @@ def _one_look_at_the_compiler():
 @pytest.fixture(scope="session", autouse=True)
 def _ranks_end_cleanly():
     yield
-    assert not any(WAITING.pop(count).close() for count in [*WAITING])
+    with ThreadPoolExecutor() as pool:
+        assert not any(pool.map(Ranks.close, [WAITING.pop(count) for count in [*WAITING]]))

@@ -107,7 +107,7 @@ def test_spectrum_of_the_incompatibility(row):
         for a in (incompatibility_form(u, v), fd.inner(u, v) * fd.dx)
     )
     assert abs(inc - inc.T).max() < 1e-11 * abs(inc).max()
-    values = scipy.linalg.eigh(inc, mass, eigvals_only=True, driver="gv")
+    values = scipy.linalg.eigh(inc, mass, eigvals_only=True, driver="gv", lower=False)
     positive, negative = values[values > 1e-6], values[values < -1e-6][::-1]
     assert (len(free), len(positive), len(negative)) == tuple(
         row[key] for key in ("dim_zero_trace", "n_positive", "n_negative")

@@ -115,10 +115,14 @@ def test_all_parameters_give_a_metric():
 
 
 @pytest.mark.parallel(3)
-def test_a_replay_and_the_example_on_three_ranks():
+def test_a_replay_fails_on_all_ranks():
     functional, bad = reduced(lifting, flat(mesh := box(2))), flat(mesh)
     bad.dat.data[:] *= -1 if mesh.comm.rank == 2 else 1
     with pytest.raises(ValueError, match="not symmetric positive definite"):
         functional(bad)
+
+
+@pytest.mark.parallel(2)
+def test_the_example_converges():
     (row,) = prescribed_curvature.main(["--refinements", "0"]).rows
     assert row["misfit_left"] < 1e-3

@@ -15,7 +15,8 @@ from sample_meshes import (
 )
 from spaces import SPACES, VARIANTS, Space, single_summands
 
-from finat_glue import DoubleFormSpace, double_form_element
+from fiat_doubleforms import kuhn_grid
+from finat_glue import DoubleFormSpace, SimplexMesh, double_form_element
 from finat_glue.elements import families, finat_element
 from finat_glue.elements.families import FAMILIES
 
@@ -83,7 +84,7 @@ def test_variants(space, variant):
     ("space", "degree"), [(Space(2, 1, 1, (0, 1), "left"), 2), (Space(3, 2, 2, 0), 1)], ids=str
 )
 def test_separated_tables_give_the_numbers_of_plain_tabulation(space, degree, monkeypatch):
-    mesh = curved(2) if space.dim == 2 else unstructured(3)
+    mesh = curved(2) if space.dim == 2 else SimplexMesh(kuhn_grid(3, 2, perturbation=0.1))
 
     def numbers(V):
         u, v, f = fd.TrialFunction(V), fd.TestFunction(V), random_function(V)

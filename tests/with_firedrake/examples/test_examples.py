@@ -3,7 +3,6 @@
 import csv
 import signal
 import sys
-from importlib import import_module
 from subprocess import PIPE, Popen
 
 import adaptive_plate
@@ -17,7 +16,7 @@ import pytest
 import ricci_flow
 import stokes
 from gmsh_files import STORED
-from programs import run
+from programs import ROOT, run
 
 
 def rows(example, options):
@@ -149,11 +148,8 @@ def test_the_first_four_frequencies_of_the_clamped_plate():
 
 def test_elastodynamics_keeps_its_energy_over_a_restart_on_other_ranks(tmp_path):
     def table(steps, *options, ranks=1):
-        words = [*map(str, ["--steps", steps, "--output", tmp_path, *options])]
-        if ranks == 1:
-            import_module("elastodynamics").main(words)
-        else:
-            run("mpiexec", "-n", ranks, sys.executable, "examples/elastodynamics.py", *words)
+        program = sys.executable, "examples/elastodynamics.py", "--steps", steps
+        run("mpiexec", "-n", ranks, *program, "--output", tmp_path, *options)
         with (tmp_path / "flow.csv").open() as file:
             return np.array([[*map(float, row)] for row in [*csv.reader(file)][1:]])[:, :3]
 
@@ -167,12 +163,12 @@ def test_elastodynamics_keeps_its_energy_over_a_restart_on_other_ranks(tmp_path)
     assert error < 2e-3
 
 
-@pytest.mark.parallel(3)
 def test_a_checkpoint_that_cannot_be_replaced_raises_on_all_ranks(tmp_path):
-    example = import_module("elastodynamics")
-    folder = example.COMM_WORLD.bcast(tmp_path)
-    with pytest.raises(ValueError, match=r"the state is in .*\.part"):
-        example.save(folder, example.start(2, 2), 1, 0.1)
+    """In a process of its own, since Irksome must be imported before any form is compiled."""
+    script = "import pathlib, pytest, sys; from elastodynamics import save, start\n"
+    script += "with pytest.raises(ValueError, match='the state is in'):\n"
+    script += "    save(pathlib.Path(sys.argv[1]), start(2, 2), 1, 0.1)"
+    run("mpiexec", "-n", 2, sys.executable, "-c", script, tmp_path, cwd=ROOT / "examples")
 
 
 def test_adaptive_refinement_recovers_the_optimal_rate():

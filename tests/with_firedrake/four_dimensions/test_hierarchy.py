@@ -39,7 +39,8 @@ def exact_transfers():
     """NumPy's spaces on the subdivided mesh are the independent answer."""
     for coarse, spaces in (
         (two_cells(), [(2, 0, 0, 0), (0, 2, 2, 0)]),
-        (kuhn_grid(4, 3, periodic=True), [(1, 0, 0, 0)]),
+        # The least torus is large, and no more is at stake on one rank.
+        *[(kuhn_grid(4, 3, periodic=True), [(1, 0, 0, 0)])] * (fd.COMM_WORLD.size > 1),
         (simplex_boundary(4), [(0, 1, 1, 0)]),
     ):
         fine, levels = coarse.subdivide(2), fd.MeshHierarchy(SimplexMesh(coarse), 1)

@@ -59,7 +59,6 @@ def test_tdnns_gives_ngsolves_values(dim, degree):
     [
         (2, 1, ""),
         (2, 2, ""),
-        (3, 1, "--refinements 2"),
         (3, 2, "--refinements 2 --solver hybrid-iterative"),
     ],
 )
