@@ -14,9 +14,7 @@ class Connectivity:
     def __init__(self, vertices: Indices) -> None:
         self.vertices, self.dim = vertices, vertices.shape[1] - 1
         self._topology = simplex(self.dim).get_topology()
-        facets = self._topology[self.dim - 1].values()
-        #: The vertex that each facet of a cell lacks.
-        self.opposite_vertices = np.array([sum(range(self.dim + 1)) - sum(f) for f in facets])
+        self.opposite_vertices = opposite_vertices(self.dim)
         self._numberings: dict[int, tuple[Indices, Indices]] = {}
 
     def faces(self, dim: int) -> Indices:
@@ -55,6 +53,12 @@ class Connectivity:
             faces.flags.writeable = False
             self._numberings[dim] = faces, numbers.reshape(local.shape[:2])
         return self._numberings[dim]
+
+
+def opposite_vertices(dim: int) -> Indices:
+    """Return the vertex that each facet of a cell lacks."""
+    facets = simplex(dim).get_topology()[dim - 1].values()
+    return np.array([sum(range(dim + 1)) - sum(facet) for facet in facets])
 
 
 def distinct_rows(rows: Indices) -> tuple[Indices, Indices]:

@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 
 from fiat_doubleforms import MeshQuality, simplex
 from fiat_doubleforms.elements.cells import Indices
-from fiat_doubleforms.triangulations.connectivity import components
+from fiat_doubleforms.triangulations.connectivity import components, opposite_vertices
 from fiat_doubleforms.triangulations.defects import Cells
 from fiat_doubleforms.triangulations.quality import NAMED, count_shapes, in_metric, worst_cells
 from finat_glue.calculus.components import pull_back
@@ -54,7 +54,6 @@ def mesh_quality(mesh: MeshGeometry, metric: Metric | Expr | None = None) -> Mes
         boundaries = _count(Faces(mesh, dim - 2), cells[:, None], edges[places])
     else:
         boundaries = comm.allreduce(len(cells))
-    opposite = [sum(range(dim + 1)) - sum(facet) for facet in facets.vertices]
     return MeshQuality(
         {ends: comm.allreduce(count) for ends, count in count_shapes(shapes).items()},
         sorted(comm.allreduce(worst_cells(shapes, corners, comm.rank)))[:NAMED],
@@ -62,7 +61,7 @@ def mesh_quality(mesh: MeshGeometry, metric: Metric | Expr | None = None) -> Mes
         _count(facets, np.arange(own)[:, None], np.arange(dim + 1)),
         area,
         boundaries,
-        _folds(facets, Cells(corners), np.array(opposite)),
+        _folds(facets, Cells(corners), opposite_vertices(dim)),
     )
 
 

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 from FIAT import FiniteElement
-from firedrake import CoordinatelessFunction, Function, MeshGeometry
+from firedrake import CoordinatelessFunction, Function, MeshGeometry, op2
 from numpy.typing import NDArray
 
 from fiat_doubleforms.elements.cells import Array, unit_vertices
@@ -47,6 +47,13 @@ def set_values_at(field: Field, points: Array, values: NDArray) -> None:
     table = _table(field, points)
     inverse = np.linalg.pinv(table.reshape(-1, table.shape[-1])).reshape(-1, *table.shape[:2])
     set_local_coefficients(field, np.einsum("nxv,cxbv->cnb", inverse, values, optimize=True))
+
+
+def sum_at_nodes(total: op2.Dat, nodes: np.ndarray, values: Array) -> None:
+    """Set `total` to the sums, over all ranks, of the real `values` at their `nodes`."""
+    total.data_wo_with_halos[:] = np.bincount(nodes.ravel(), values.ravel(), total.shape[0])
+    total.local_to_global_begin(op2.INC)
+    total.local_to_global_end(op2.INC)
 
 
 def cell_vertices(mesh: MeshGeometry) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
-from firedrake import Function, FunctionSpace, MeshGeometry, VectorFunctionSpace, op2
+from firedrake import Function, FunctionSpace, MeshGeometry, VectorFunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import ArrayLike, NDArray
 from ufl.classes import CellCoordinate
@@ -28,6 +28,7 @@ from fiat_doubleforms.elements.cells import (
     unit_vertices,
 )
 from finat_glue.elements.fingerprint import source_fingerprint
+from finat_glue.elements.reference_values import sum_at_nodes
 from finat_glue.elements.spaces import DoubleFormSpace
 from finat_glue.patches.ufl import KEEP_INDICES
 
@@ -96,10 +97,7 @@ class Faces:
         """Add up ``values[cell, face]`` around each face, and return the sums in the same way."""
         space, nodes = self._nodes
         total = Function(space).dat
-        terms = np.broadcast_to(values, nodes.shape).ravel()
-        total.data_wo_with_halos[:] = np.bincount(nodes.ravel(), terms, space.node_set.total_size)
-        total.local_to_global_begin(op2.INC)
-        total.local_to_global_end(op2.INC)
+        sum_at_nodes(total, nodes, np.broadcast_to(values, nodes.shape))
         return total.data_ro_with_halos[nodes].real
 
     @cached_property

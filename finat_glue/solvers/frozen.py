@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
-from firedrake import DirichletBC, Function, PETSc, op2
+from firedrake import DirichletBC, Function, PETSc
 from firedrake.functionspaceimpl import WithGeometry
 
 from fiat_doubleforms.elements.cells import Array, Indices
 from fiat_doubleforms.triangulations.assembly import batches
+from finat_glue.elements.reference_values import sum_at_nodes
 from finat_glue.solvers.elimination import factorising
 from finat_glue.solvers.inner import InnerSolver
 from finat_glue.solvers.separable import Factors, SeparableOperator
@@ -74,9 +75,7 @@ def _shares(work: Function, table: Array, means: Array, fixed: Indices) -> Array
     products = np.einsum("iak,ibk->abi", table, table)[rows, columns]
     diagonal = means @ (products * np.where(rows == columns, 1, 2)[:, None])
     total, nodes = work.dat, work.cell_node_map().values
-    total.data_wo_with_halos[:] = np.bincount(nodes.ravel(), diagonal.ravel(), total.shape[0])
-    total.local_to_global_begin(op2.INC)
-    total.local_to_global_end(op2.INC)
+    sum_at_nodes(total, nodes, diagonal)
     total.data[fixed] = np.inf
     diagonal /= total.data_ro_with_halos.real[nodes]
     return diagonal
