@@ -1,6 +1,8 @@
 """The list of spaces that drives the tests, and a trace written without the package's help."""
 
+from functools import cache
 from itertools import combinations
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -50,19 +52,22 @@ SPACES = spaces(1) + spaces(2) + spaces(3)
 VARIANTS = ["integral", "bubble", "geometric"]
 
 
+@cache
+def _subsets(count, size):
+    return np.array([*combinations(range(count), size)], dtype=int).reshape(comb(count, size), size)
+
+
 def trace(space, values, tangents):
     """Evaluate proxies, whose leading axes are free, on all choices from the rows `tangents`."""
     dim = space.dim
 
     def pairing(k, rotated):
-        rows = []
-        for chosen in combinations(tangents, k):
-            chosen = np.reshape(chosen, (k, dim))
-            if rotated or (dim, k) == (3, 2):
-                rows.append([np.linalg.det(np.vstack([e, chosen])) for e in np.eye(dim)])
-            else:
-                rows.append([np.linalg.det(chosen[:, i]) for i in combinations(range(dim), k)])
-        return np.reshape(rows, (len(rows), len(list(combinations(range(dim), k)))))
+        chosen = np.reshape(tangents, (-1, dim))[_subsets(len(tangents), k)]
+        minors = np.linalg.det(chosen[..., _subsets(dim, k)].swapaxes(1, 2))
+        if rotated or (dim, k) == (3, 2):
+            # The determinants with each unit vector as the first row.
+            return minors[:, ::-1] * (-1) ** np.arange(dim)
+        return minors
 
     left = pairing(space.p, space.rotate in ("left", "both"))
     right = pairing(space.q, space.rotate in ("right", "both"))
