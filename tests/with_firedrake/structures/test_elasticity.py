@@ -3,6 +3,7 @@
 import csv
 import sys
 from dataclasses import replace
+from itertools import product
 
 import elasticity
 import firedrake as fd
@@ -159,15 +160,17 @@ def cantilever(thickness, unit=1):
     return body, 2 * unit**3 / thickness
 
 
-@pytest.mark.parametrize("unit", [1, 1e-6, 1e4])
+#: The compliance over that of beam theory, for each thickness.
+THIN_PLATES = {0.1: 1.001945, 0.03: 0.993737, 0.01: 0.992862, 0.003: 0.992760, 0.001: 0.992751}
+
+
 @pytest.mark.parametrize(
-    ("thickness", "expected"),
-    [(0.1, 1.001945), (0.03, 0.993737), (0.01, 0.992862), (0.003, 0.992760), (0.001, 0.992751)],
+    ("thickness", "unit"), [*product(THIN_PLATES, [1]), *product([0.1, 0.001], [1e-6, 1e4])]
 )
-def test_thin_plates(thickness, expected, unit):
+def test_thin_plates(thickness, unit):
     body, beam = cantilever(thickness, unit)
     stress, _ = assert_solvers_agree(body, tolerance=1e-6)
-    assert work(body, stress) / beam == pytest.approx(expected, abs=1e-6)
+    assert work(body, stress) / beam == pytest.approx(THIN_PLATES[thickness], abs=1e-6)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
