@@ -8,6 +8,7 @@ from pathlib import Path
 
 import fast_kernels
 import pytest
+from programs import STARTUP
 
 # PETSc would list pytest's options as unused.
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
@@ -23,7 +24,8 @@ os.environ.setdefault("OMPI_MCA_pml", "ob1")
 # While one rank compiles, the others would spin and take the cores from it and from other tests.
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 os.environ.setdefault("OMPI_MCA_threads_pthreads_yield_strategy", "nanosleep")
-STARTUP = Path(__file__).parent / "startup"
+# Huge pages spare the compilers most of their page faults.
+os.environ.setdefault("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1")
 runpy.run_path(str(STARTUP / "sitecustomize.py"))
 if str(STARTUP) not in (inherited := os.environ.get("PYTHONPATH", "")):
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [inherited, str(STARTUP)]))
@@ -42,7 +44,18 @@ def pytest_cmdline_main(config):
     whole = not config.option.file_or_dir and not config.option.usepdb
     if unset and whole and not hasattr(config, "workerinput"):
         config.option.numprocesses = min(os.cpu_count() or 1, 4)
-        config.option.dist = "worksteal"
+        # The tests of a file share kernels, which two workers would both compile.
+        config.option.dist, config.option.loadscopereorder = "loadfile", False
+
+
+def pytest_collection_modifyitems(items):
+    """The short files come last, so that the workers end together."""
+    items.sort(key=lambda item: "with_firedrake" not in item.path.parts)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_call(item):
+    item.runtest = fast_kernels.with_room_for_frames(item.runtest)
 
 
 def pytest_sessionfinish(session):

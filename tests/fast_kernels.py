@@ -1,4 +1,4 @@
-"""Compiler flags for the tests, whose two thousand kernels mostly run once on a few cells."""
+"""Quick compiling for the tests, whose two thousand kernels mostly run once on a few cells."""
 
 import os
 import shlex
@@ -22,6 +22,19 @@ def use(folder):
     if sys.platform == "linux":
         flags += f" -include {shlex.quote(str(_header(folder, flags)))} -Wl,--as-needed"
     os.environ["PYOP2_CFLAGS"] = flags
+
+
+def with_room_for_frames(function):
+    """Call it from a frame so large that CPython takes one block of memory for all further ones.
+
+    Otherwise loopy's deep recursions map and unmap a small block thousands of times a second.
+    """
+
+    def call():
+        return function()
+
+    call.__code__ = call.__code__.replace(co_stacksize=2**16)
+    return call
 
 
 def _header(folder, flags):

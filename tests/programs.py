@@ -6,6 +6,12 @@ import subprocess
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
+STARTUP = ROOT / "tests" / "startup"
+
+
+def python_path(*folders):
+    """Return a PYTHONPATH with only these folders, and the tests' settings for Python."""
+    return os.pathsep.join(map(str, [*folders, STARTUP]))
 
 
 def run(*command, cwd=ROOT, status=0, **variables):

@@ -6,7 +6,7 @@ import zipfile
 from email import message_from_bytes
 
 import pytest
-from programs import ROOT, run, snippets
+from programs import ROOT, python_path, run, snippets
 
 
 @pytest.fixture
@@ -44,14 +44,14 @@ def test_wheel(source, tmp_path):
     assert not [
         line for line in required if "petsc" in line or "mpi" in line or line == "firedrake"
     ]
-    site = install(path, tmp_path)
+    site = python_path(install(path, tmp_path))
     script = "\n".join(snippets(ROOT / "docs" / "tutorial.md", "python"))
     run(sys.executable, "-c", script, cwd=tmp_path, PYTHONPATH=site)
     assert (tmp_path / "results" / "convergence.png").exists()
 
 
 def test_git_url(source, tmp_path):
-    site = install(f"git+{source.as_uri()}", tmp_path)
+    site = python_path(install(f"git+{source.as_uri()}", tmp_path))
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     result = run(
         sys.executable, "examples/elasticity.py", "--refinements", 1, cwd=tmp_path, PYTHONPATH=site

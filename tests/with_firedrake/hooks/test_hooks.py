@@ -10,7 +10,7 @@ from types import ModuleType
 import faults
 import pytest
 from firedrake.preconditioners import bddc, hiptmair
-from programs import ROOT, run
+from programs import ROOT, python_path, run
 
 from finat_glue import hooks
 
@@ -103,7 +103,7 @@ def test_no_module_keeps_a_function_that_it_imported_before_the_patch():
 
 def isolated(folder):
     folders = ROOT, ROOT / "tests", ROOT / "tests" / "with_firedrake"
-    return {"FIREDRAKE_TSFC_KERNEL_CACHE_DIR": folder, "PYTHONPATH": ":".join(map(str, folders))}
+    return {"FIREDRAKE_TSFC_KERNEL_CACHE_DIR": folder, "PYTHONPATH": python_path(*folders)}
 
 
 CHANGE_OF_BASIS = """

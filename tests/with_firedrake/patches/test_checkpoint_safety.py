@@ -9,7 +9,7 @@ import firedrake as fd
 import h5py
 import numpy as np
 import pytest
-from programs import ROOT, run
+from programs import ROOT, python_path, run
 
 from fiat_doubleforms import kuhn_grid
 from finat_glue import DoubleFormSpace, SimplexMesh, UnitTesseractMesh
@@ -64,7 +64,7 @@ for dim, file in files.items():
 fd.COMM_WORLD.barrier()
 os.kill(os.getpid(), signal.SIGKILL)
 """
-HERE = {"PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}:{Path(__file__).parent}"}
+HERE = {"PYTHONPATH": python_path(ROOT, ROOT / "tests", Path(__file__).parent)}
 
 
 @pytest.mark.parametrize(("launcher", "status"), [([], -9), (["mpiexec", "-n", 2], 137)])

@@ -6,7 +6,7 @@ import checkpoint_fields
 import firedrake as fd
 import numpy as np
 import pytest
-from programs import ROOT, run
+from programs import ROOT, python_path, run
 from reference import DATA
 from sample_meshes import build, curved, random_function
 from spaces import Space
@@ -29,7 +29,7 @@ def test_a_file_from_the_first_release_opens():
 
 def test_saved_on_two_ranks_and_loaded_on_one(tmp_path):
     program = sys.executable, checkpoint_fields.__file__, tmp_path / "fields.h5"
-    run("mpiexec", "-n", 2, *program, PYTHONPATH=f"{ROOT}:{ROOT / 'tests'}")
+    run("mpiexec", "-n", 2, *program, PYTHONPATH=python_path(ROOT, ROOT / "tests"))
     assert_holds_the_fields(tmp_path / "fields.h5")
 
 
