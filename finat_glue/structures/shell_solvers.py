@@ -146,6 +146,12 @@ def _require_held(equations: KirchhoffLove) -> None:
     )
 
 
+def _norm(field: Function) -> float:
+    """`dat.norm` would build a kernel for each new field, which takes as long as an iteration."""
+    with field.dat.vec_ro as vector:
+        return vector.norm()
+
+
 class Newton:
     """Newton's method, which accepts only stable equilibria if the loads have a potential."""
 
@@ -189,7 +195,7 @@ class Newton:
             if iteration == 1:
                 forward = u.dat.data_ro - origin
             cosines = np.sum(start * self._directors(), axis=1)
-            if before.assign(before - u).dat.norm <= TOLERANCE * u.dat.norm + round_off:
+            if _norm(before.assign(before - u)) <= TOLERANCE * _norm(u) + round_off:
                 if u.comm.allreduce(np.count_nonzero(cosines < np.cos(MAX_TURN))):
                     raise StepFailure("the shell turns too far at once")
                 if self._has_potential and not self._is_stable():
