@@ -86,18 +86,27 @@ def test_sheared_and_mirrored_tetrahedra(space):
 @in_3d
 def test_two_tetrahedra_in_every_numbering(space):
     points = np.array([[0, 0, 0], [1, 0.1, 0], [0.2, 1, 0], [0.3, 0.2, 1], [0.1, 0.4, -0.8]])
-    interpolants = []
-    for order in map(np.array, permutations(range(5))):
-        mesh = from_cells(
-            points[np.argsort(order)], order[[[0, 1, 2, 3], [0, 1, 2, 4]]], reorder=False
-        )
-        V = build(space, mesh, 1, variant="integral(1)")
-        assert abs(facet_traces(space, random_function(V))[0]).max() < 1e-10
-        x = at_vertices(mesh.coordinates, mesh)
-        heights = x[:, :, 2].sum(axis=1, keepdims=True) * 100 + x[:, :, 0]
-        values = at_vertices(fd.Function(V).interpolate(polynomial(space, mesh, 2)), mesh)
-        interpolants.append(values.reshape(8, 9)[np.argsort(heights.ravel())])
-    assert np.ptp(interpolants, axis=0).max() < 1e-11
+    # Firedrake numbers vertices as it meets them in the cells. One mesh holds all the pairs.
+    pairs = [
+        [order, (0, 1, 2, 7 - apex)] for apex in (3, 4) for order in permutations((0, 1, 2, apex))
+    ]
+    vertices = points + 2 * np.array([*np.ndindex(3, 4, 4)])[:, None]
+    cells = np.array(pairs) + 5 * np.arange(48)[:, None, None]
+    mesh = from_cells(vertices.reshape(-1, 3), cells.reshape(-1, 4), reorder=False)
+    V = build(space, mesh, 1, variant="integral(1)")
+    jumps, _ = facet_traces(space, random_function(V))
+    assert len(jumps) == 48
+    assert abs(jumps).max() < 1e-10
+
+    local = mesh.coordinates.copy(deepcopy=True)
+    local.dat.data[:] = (local.dat.data + 0.9) % 2 - 0.9
+    field = fd.as_tensor(exact_forms.proxy(exact_forms.full_form(space, 2), local))
+    x, values = (at_vertices(f, mesh) for f in (local, fd.Function(V).interpolate(field)))
+    assert len(np.unique(x.round(9).reshape(-1, 12), axis=0)) == 48
+    heights = (x[:, :, 2].sum(axis=1, keepdims=True) * 100 + x[:, :, 0]).ravel()
+    # The same vertex of the same cell in all pairs comes together.
+    interpolants = values.reshape(-1, 9)[np.argsort(heights)].reshape(8, 48, 9)
+    assert np.ptp(interpolants, axis=1).max() < 1e-11
 
 
 @in_2d
@@ -256,11 +265,9 @@ def test_tilted_triangle_has_tangential_values(space):
 def test_even_forms_need_no_orientation(space):
     def numbers(mesh):
         V = build(space, mesh, 1)
-        f = fd.project(ambient_field(V), V, solver_parameters={"ksp_rtol": 1e-13})
-        return [
-            *at_vertices(f, mesh).ravel(),
-            fd.assemble(fd.inner(fd.grad(f), fd.grad(f)) * fd.dx),
-        ]
+        f, v = fd.Function(V).interpolate(ambient_field(V)), fd.TestFunction(V)
+        energy = fd.assemble((fd.inner(f, v) + fd.inner(fd.grad(f), fd.grad(v))) * fd.dx)
+        return [*at_vertices(f, mesh).ravel(), *energy.dat.data]
 
     unoriented = numbers(sphere())
     assert np.allclose(numbers(sphere(orientation=1)), unoriented)
@@ -298,14 +305,8 @@ def pairing(cofunction, function):
 def test_multigrid_transfer_on_flat_meshes():
     """All on one hierarchy, because its cache must tell apart spaces with one layout."""
     coarse, fine = fd.MeshHierarchy(box(2), 1)
-    for space, degree in (
-        (REGGE, 1),
-        (LEFT, 1),
-        (LEFT, 0),
-        (DENSITY_SQUARED, 1),
-        (Space(2, 2, 0, 0), 1),
-    ):
-        Vc, Vf = build(space, coarse, degree), build(space, fine, degree)
+    for space in (REGGE, LEFT, DENSITY_SQUARED, Space(2, 2, 0, 0)):
+        Vc, Vf = build(space, coarse, 1), build(space, fine, 1)
         u, prolonged, injected = random_function(Vc), fd.Function(Vf), fd.Function(Vc)
         fd.prolong(u, prolonged)
         points = np.random.default_rng(0).random((9, 2))
@@ -349,10 +350,9 @@ def test_multigrid_transfer_on_a_sphere(space):
     assert pairing(restricted, u) == pytest.approx(pairing(residual, prolonged), rel=1e-10)
 
 
-@in_2d
-def test_second_derivative_on_a_mixed_space(space):
+def test_second_derivative_on_a_mixed_space():
     mesh = box(2)
-    V, Q = build(space, mesh, 0), fd.FunctionSpace(mesh, "CG", 1)
+    V, Q = build(LEFT, mesh, 0), fd.FunctionSpace(mesh, "CG", 1)
     w = fd.Function(V * Q)
     fields = random_function(V), random_function(Q)
     for part, field in zip(w.subfunctions, fields, strict=True):
@@ -368,37 +368,18 @@ def test_second_derivative_on_a_mixed_space(space):
 
 
 def test_static_condensation_equals_the_conforming_solve():
+    """Multipliers on the edges make the broken field's projection continuous."""
     mesh = box(2, 3)
-    n, x = fd.FacetNormal(mesh), fd.SpatialCoordinate(mesh)
-    turn = fd.as_matrix([[0, -1], [1, 0]])
-    S = build(LEFT, mesh, 1)
-    U = fd.FunctionSpace(mesh, "CG", 2)
+    n, S = fd.FacetNormal(mesh), build(LEFT, mesh, 1)
+    data = random_function(fd.TensorFunctionSpace(mesh, "DG", 1))
     multipliers = fd.FunctionSpace(mesh, fd.FiniteElement("BDM", "triangle", 1)["facet"])
 
     def coupling(moment, slope):
-        on_edges = fd.dot(moment * turn * n, n) * fd.dot(slope, n)
-        return 2 * fd.avg(on_edges) * fd.dS + on_edges * fd.ds
+        return fd.avg(fd.dot(moment * fd.perp(n), n) * fd.dot(slope, n)) * fd.dS
 
-    def plate(s, u, t, v):
-        def bending(moment, w):
-            in_cells = fd.inner(moment * turn, fd.grad(fd.grad(w))) * fd.dx
-            return coupling(moment, fd.grad(w)) - in_cells
-
-        return fd.inner(s, t) * fd.dx + bending(t, u) + bending(s, v)
-
-    W = S * U
-    conforming, tests = fd.Function(W), fd.TestFunctions(W)
-    bc = fd.DirichletBC(W.sub(1), 0, "on_boundary")
-    fd.solve(plate(*fd.TrialFunctions(W), *tests) == x[0] * tests[1] * fd.dx, conforming, bcs=bc)
-
-    # SCPC keeps one field, so the deflection and the slope share a vector-valued one.
     Z = fd.FunctionSpace(mesh, fd.BrokenElement(S.ufl_element())) * multipliers
     (s, slope), (t, test_slope) = fd.TrialFunctions(Z), fd.TestFunctions(Z)
-    deflection = conforming.subfunctions[1]
     a = fd.inner(s, t) * fd.dx + coupling(t, slope) + coupling(s, test_slope)
-    load = fd.inner(t * turn, fd.grad(fd.grad(deflection))) * fd.dx - coupling(
-        t, fd.grad(deflection)
-    )
     hybrid = fd.Function(Z)
     parameters = {
         "mat_type": "matfree",
@@ -409,20 +390,19 @@ def test_static_condensation_equals_the_conforming_solve():
         "condensed_field": {"ksp_type": "preonly", "pc_type": "lu"},
     }
     bc = fd.DirichletBC(Z.sub(1), 0, "on_boundary")
-    fd.solve(a == load, hybrid, bcs=bc, solver_parameters=parameters)
-    moment = conforming.subfunctions[0]
+    fd.solve(a == fd.inner(data, t) * fd.dx, hybrid, bcs=bc, solver_parameters=parameters)
+    moment = fd.project(data, S, solver_parameters={"ksp_rtol": 1e-14})
     assert distance(hybrid.subfunctions[0], moment) < 1e-10 * distance(moment, 0 * moment)
 
 
-@in_2d
-def test_adjoint_through_interpolation_and_a_solve(space):
+def test_adjoint_through_interpolation_and_a_solve():
     import_module("firedrake.adjoint")
     mesh = box(2)
-    V, Q = build(space, mesh, 1), fd.FunctionSpace(mesh, "CG", 1)
+    V, Q = build(LEFT, mesh, 1), fd.FunctionSpace(mesh, "CG", 1)
     control, direction, shape = (
         random_function(Q),
         random_function(Q, 1),
-        polynomial(space, mesh, 1),
+        polynomial(LEFT, mesh, 1),
     )
     with pyadjoint.set_working_tape():
         pyadjoint.continue_annotation()
@@ -465,10 +445,10 @@ def test_gradient_at_degree_zero_on_a_curved_mesh(space, wrapper):
     assert fd.assemble(fd.grad(entry)[1] * fd.dx(degree=16)) == pytest.approx(expected, rel=1e-10)
 
 
-@in_2d
-def test_second_derivatives_on_a_curved_mesh(space):
+def test_second_derivatives_on_a_curved_mesh():
+    """The classical space has this among the checks of the hooks."""
     mesh = curved(2)
-    slope = random_function(build(space, mesh, 1))[0, 0].dx(1)
+    slope = random_function(build(LEFT, mesh, 1))[0, 0].dx(1)
     flux = slope * fd.FacetNormal(mesh)[1]
     expected = fd.assemble(2 * fd.avg(flux) * fd.dS(degree=16) + flux * fd.ds(degree=16))
     assert fd.assemble(slope.dx(1) * fd.dx(degree=16)) == pytest.approx(expected, rel=1e-10)

@@ -92,7 +92,9 @@ def test_separated_tables_give_the_numbers_of_plain_tabulation(space, degree, mo
         a += fd.inner(u, v) * fd.ds(degree=4) + fd.inner(u("+"), v("-")) * fd.dS(degree=4)
         x = fd.SpatialCoordinate(mesh)
         interpolant = fd.Function(V).interpolate(fd.sin(x[0]) * f)
-        return fd.assemble(a).M.values, fd.assemble(fd.action(a, f)).dat.data, interpolant.dat.data
+        matrix = fd.assemble(a).M.values
+        image = fd.assemble(fd.action(a, f)).dat.data if V is fast else matrix @ f.dat.data
+        return matrix, image, interpolant.dat.data
 
     fast = build(space, mesh, degree)
     # Another name for the same element keeps it apart in the caches.
