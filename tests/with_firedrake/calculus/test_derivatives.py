@@ -62,8 +62,8 @@ def pairs(dim):
             )
 
 
-#: Compiling takes too long for all pairs in each run.
-HIGHER = [(3, 1, 1, "left"), (3, 1, 2, "both"), (3, 1, 1, "both"), (4, 3, 1, "right")]
+#: Compiling takes too long for all pairs in each run. In 3D, inc has tests of its own.
+HIGHER = [(3, 1, 1, "left"), (3, 1, 2, "both"), (4, 3, 1, "right")]
 if os.environ.get("ALL_PAIRS"):
     HIGHER = [*pairs(3), *pairs(4)]
 

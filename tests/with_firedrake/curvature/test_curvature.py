@@ -184,10 +184,10 @@ def test_gauss_bonnet(name):
     assert fd.assemble(curvature_form(g, one)) == pytest.approx(2 * np.pi * euler, abs=1e-9)
 
 
-def test_gauss_bonnet_with_firedrakes_own_elements_on_a_curved_surface():
-    mesh = fd.UnitIcosahedralSphereMesh(1, degree=2)
-    g = fd.Function(fd.FunctionSpace(mesh, "Regge", 1)).interpolate(fd.Identity(3))
-    assert fd.assemble(curvature_form(g, 1)) == pytest.approx(4 * np.pi, abs=1e-9)
+def test_gauss_bonnet_with_firedrakes_own_elements_on_curved_cells():
+    """The example of Ricci flow has a curved surface."""
+    g = fd.Function(fd.FunctionSpace(curved(2), "Regge", 1)).interpolate(fd.Identity(2))
+    assert fd.assemble(curvature_form(g, 1)) == pytest.approx(2 * np.pi, abs=1e-9)
 
 
 def test_flat_piecewise_constant_metric_has_no_interior_curvature():

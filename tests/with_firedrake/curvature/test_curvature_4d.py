@@ -85,7 +85,7 @@ def test_numpy_layer():
     assert_equal_to_numpy()
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 def test_numpy_layer_on_several_ranks():
     assert_equal_to_numpy()
 

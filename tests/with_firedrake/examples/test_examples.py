@@ -146,17 +146,25 @@ def test_the_first_four_frequencies_of_the_clamped_plate():
     assert found == pytest.approx([1294.93398, 5386.65658, 5386.65658, 11710.81124], rel=1e-5)
 
 
-def test_elastodynamics_keeps_its_energy_over_a_restart_on_other_ranks(tmp_path):
-    def table(steps, *options, ranks=1):
-        program = sys.executable, "examples/elastodynamics.py", "--steps", steps
-        run("mpiexec", "-n", ranks, *program, "--output", tmp_path, *options)
-        with (tmp_path / "flow.csv").open() as file:
-            return np.array([[*map(float, row)] for row in [*csv.reader(file)][1:]])[:, :3]
+UNINTERRUPTED_AND_HALF = """
+from elastodynamics import main
+import sys
+folder, file = sys.argv[1:]
+main(["--steps", "20", "--output", f"{folder}/whole"])
+main(["--steps", "10", "--output", f"{folder}/first", "--checkpoint", file])
+"""
 
-    whole, saving = table(20), ("--checkpoint", tmp_path / "wave.h5")
-    assert np.allclose(
-        np.vstack([table(10, *saving), table(20, *saving, ranks=2)]), whole, rtol=1e-8, atol=0
+
+def test_elastodynamics_keeps_its_energy_over_a_restart_on_other_ranks(tmp_path):
+    file, examples = tmp_path / "wave.h5", ROOT / "examples"
+    run(sys.executable, "-c", UNINTERRUPTED_AND_HALF, tmp_path, file, cwd=examples)
+    options = "--steps", 20, "--output", tmp_path / "second", "--checkpoint", file
+    run("mpiexec", "-n", 2, sys.executable, examples / "elastodynamics.py", *options)
+    whole, *halves = (
+        np.loadtxt(tmp_path / name / "flow.csv", delimiter=",", skiprows=1, usecols=range(3))
+        for name in ("whole", "first", "second")
     )
+    assert np.allclose(halves, whole, rtol=1e-8, atol=0)
     (_, energy, _), (time, later, error) = whole
     assert (time, later) == pytest.approx((0.5, energy), rel=1e-12)
     assert energy == pytest.approx(1 / 4, rel=1e-3)

@@ -1,6 +1,7 @@
 """Hierarchies of meshes in four dimensions."""
 
 import firedrake as fd
+import loopy
 import numpy as np
 import pytest
 from sample_triangulations import two_cells
@@ -16,6 +17,13 @@ from finat_glue import (
     to_global_space,
 )
 from finat_glue.curvature import lift_curvature
+
+
+@pytest.fixture(autouse=True)
+def loopy_remembers():
+    """Firedrake would generate the transfers' code again for each hierarchy, on each rank."""
+    with loopy.CacheMode(True):
+        yield
 
 
 def levels_and_marks():

@@ -58,7 +58,8 @@ def test_tdnns_gives_ngsolves_values(dim, degree):
 @pytest.mark.parametrize(
     ("dim", "degree", "options"),
     [
-        (2, 1, ""),
+        # With another modulus the package solves, whose kernels other tests have compiled.
+        (2, 1, "--young 2"),
         (2, 2, ""),
         (3, 2, "--refinements 2 --solver hybrid-iterative"),
     ],
@@ -70,9 +71,11 @@ def test_elasticity_rates(dim, degree, options):
     assert last["displacement_rate"] == pytest.approx(degree + 1, abs=0.15)
 
 
-@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (3, 2)])
-def test_no_locking(dim, degree):
-    options = f"--dim {dim} --degree {degree} --refinements 1 --young 2e11 --poisson"
+@pytest.mark.parametrize(
+    "case", ["--dim 2 --degree 1", "--dim 2 --degree 2", "--dim 3 --degree 2 --solver hybrid"]
+)
+def test_no_locking(case):
+    options = f"{case} --refinements 1 --young 2e11 --poisson"
     usual, stiff, stiffer = (
         rows(elasticity, f"{options} {ratio}")[-1] for ratio in (0.3, 0.4999, 0.499999)
     )
@@ -141,15 +144,18 @@ def test_iterations_grow_slowly_with_the_size_and_the_poisson_ratio():
     assert rubber <= 2 * coarse
 
 
-@pytest.mark.parametrize("coarse", ["gamg", *["hypre"] * fd.PETSc.Sys.hasExternalPackage("hypre")])
-def test_algebraic_multigrid_is_as_good_as_a_direct_coarse_solve(coarse):
+def test_algebraic_multigrid_is_as_good_as_a_direct_coarse_solve():
     """A slender beam, whose bending the rigid motions must carry."""
     mesh = fd.RectangleMesh(160, 16, 10, 1)
-    beam, counts = Solid(mesh, 1, 1, clamped=(1,), loaded=(2,), traction=fd.Constant([0, 1])), []
-    for name in ("cholesky", coarse):
-        with OptionsManager({"hybridization_coarse_pc_type": name}, "").inserted_options():
-            counts.append(solve_solid(beam, 2, "hybrid-iterative").counts["iterations"])
-    assert counts[0] < counts[1] <= 1.5 * counts[0]
+    beam = Solid(mesh, 1, 1, clamped=(1,), loaded=(2,), traction=fd.Constant([0, 1]))
+
+    def iterations(coarse):
+        with OptionsManager({"hybridization_coarse_pc_type": coarse}, "").inserted_options():
+            return solve_solid(beam, 2, "hybrid-iterative").counts["iterations"]
+
+    direct = iterations("cholesky")
+    for coarse in ["gamg", *["hypre"] * fd.PETSc.Sys.hasExternalPackage("hypre")]:
+        assert direct < iterations(coarse) <= 1.5 * direct, coarse
 
 
 def cantilever(thickness, unit=1):

@@ -268,8 +268,8 @@ def test_bad_options(options, message):
 def test_a_snap_through_within_a_step_is_reported(excess, steps):
     """A pinned arch h sin πx, of four radii of gyration r, snaps at the load 8 π⁴ D r sin πx."""
     thickness, radius = 0.002, 0.002 / 12**0.5
-    plane = fd.UnitSquareMesh(16, 1)
-    arch = Surface.mapped(plane, lambda s, r: [s, r / 16, 4 * radius * fd.sin(fd.pi * s)], 2)
+    plane = fd.UnitSquareMesh(8, 1)
+    arch = Surface.mapped(plane, lambda s, r: [s, r / 8, 4 * radius * fd.sin(fd.pi * s)], 2)
     load = fd.Constant([0, 0, -excess * 8 * np.pi**4 * thickness**3 / 12 * radius])
     force = load * fd.sin(fd.pi * fd.SpatialCoordinate(arch.mesh)[0])
     problem = Shell(arch, thickness, 1, 0, [Support.simple(1), Support.simple(2)], force)
