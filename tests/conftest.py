@@ -8,7 +8,7 @@ from pathlib import Path
 
 import fast_kernels
 import pytest
-from programs import STARTUP
+from programs import STARTUP, ranks_for
 
 # PETSc would list pytest's options as unused.
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
@@ -42,15 +42,26 @@ def pytest_cmdline_main(config):
     """The whole suite mostly compiles kernels, so it uses several cores if xdist is there."""
     unset = getattr(config.option, "numprocesses", 0) is None
     whole = not config.option.file_or_dir and not config.option.usepdb
-    if unset and whole and not hasattr(config, "workerinput"):
+    if hasattr(config, "workerinput"):
+        # A worker sees only the command line, and not the options that are set below.
+        config.option.loadgroup = True
+    elif unset and whole:
         config.option.numprocesses = min(os.cpu_count() or 1, 4)
-        # The tests of a file share kernels, which two workers would both compile.
-        config.option.dist, config.option.loadscopereorder = "loadfile", False
+        config.option.dist, config.option.loadscopereorder = "loadgroup", False
 
 
-def pytest_collection_modifyitems(items):
-    """The short files come last, so that the workers end together."""
-    items.sort(key=lambda item: "with_firedrake" not in item.path.parts)
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """One worker gets a whole file, since its tests share kernels. One gets all the ranks.
+
+    They come late, as each rank would compile what is not yet in the cache. The short files
+    come last, so that the workers end together.
+    """
+    items.sort(key=lambda item: ("with_firedrake" not in item.path.parts, ranks_for(item) > 1))
+    if hasattr(config, "workerinput"):
+        for item in items:
+            group = "ranks" if ranks_for(item) > 1 else item.path.stem
+            item.add_marker(pytest.mark.xdist_group(group))
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -24,6 +24,13 @@ def use(folder):
     os.environ["PYOP2_CFLAGS"] = flags
 
 
+def look_at_the_compiler_once():
+    """PyOP2 would start it twice for each kernel, to ask for its name."""
+    compilation = import_module("pyop2.compilation")
+    if compilation._compiler is None:
+        compilation.set_default_compiler(import_module("petsctools").get_petscvariables()["CC"])
+
+
 def with_room_for_frames(function):
     """Call it from a frame so large that CPython takes one block of memory for all further ones.
 

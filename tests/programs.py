@@ -7,6 +7,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 STARTUP = ROOT / "tests" / "startup"
+TIMEOUT = 600
 
 
 def python_path(*folders):
@@ -23,10 +24,17 @@ def run(*command, cwd=ROOT, status=0, **variables):
         env=environment,
         capture_output=True,
         text=True,
-        timeout=600,
+        timeout=TIMEOUT,
     )
     assert result.returncode == status, result.stdout + result.stderr
     return result
+
+
+def ranks_for(test):
+    """Return the number of ranks on which a collected test runs."""
+    marker = test.get_closest_marker("parallel")
+    chosen = test.callspec.params if hasattr(test, "callspec") else {}
+    return chosen.get("_nprocs", marker.args[0]) if marker else 1
 
 
 def snippets(page, language):

@@ -2,7 +2,10 @@ from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 from importlib.util import find_spec
 
+import fast_kernels
 import pytest
+from forks import Forks
+from programs import ranks_for
 from ranks import Ranks
 
 WAITING = {}
@@ -21,11 +24,7 @@ def pytest_pycollect_makemodule(module_path, parent):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_pyfunc_call(pyfuncitem):
-    marker = pyfuncitem.get_closest_marker("parallel")
-    if marker is None or import_module("mpi4py.MPI").COMM_WORLD.size > 1:
-        return None
-    chosen = pyfuncitem.callspec.params if hasattr(pyfuncitem, "callspec") else {}
-    if (ranks := chosen.get("_nprocs", marker.args[0])) == 1:
+    if (ranks := ranks_for(pyfuncitem)) == 1 or import_module("mpi4py.MPI").COMM_WORLD.size > 1:
         return None
     job = WAITING.pop(ranks, None) or Ranks(ranks)
     if failure := job.run(f"{pyfuncitem.path}::{pyfuncitem.name}"):
@@ -36,10 +35,15 @@ def pytest_pyfunc_call(pyfuncitem):
 
 @pytest.fixture(scope="session", autouse=True)
 def _one_look_at_the_compiler():
-    """PyOP2 would start it twice for each kernel, to ask for its name."""
-    compilation = import_module("pyop2.compilation")
-    if compilation._compiler is None:
-        compilation.set_default_compiler(import_module("petsctools").get_petscvariables()["CC"])
+    fast_kernels.look_at_the_compiler_once()
+
+
+@pytest.fixture(scope="session")
+def forked(tmp_path_factory):
+    """Runs a script in a process that has only imported Firedrake, which saves those seconds."""
+    forks = Forks(tmp_path_factory.mktemp("forks"))
+    with forks.server:
+        yield forks.run
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,11 +1,8 @@
 """Every space in four dimensions, against the NumPy layer."""
 
-import sys
-
 import firedrake as fd
 import numpy as np
 import pytest
-from programs import run
 from sample_meshes import moved
 from sample_triangulations import delaunay, random_member
 from spaces import Space, single_summands
@@ -88,21 +85,22 @@ def test_derivatives_and_a_star_in_a_metric():
 
 
 LARGE_KERNEL = """
+import resource, sys
 import numpy as np
 from firedrake import *
 from fiat_doubleforms import Triangulation
 from finat_glue import SimplexMesh
+_, most = resource.getrlimit(resource.RLIMIT_STACK)
+resource.setrlimit(resource.RLIMIT_STACK, (int(sys.argv[1]) * 2**20, most))
 mesh = SimplexMesh(Triangulation(np.eye(5, 4, -1), [range(5)]))
 V = VectorFunctionSpace(mesh, "DG", 1, dim=300)
 assemble(inner(TrialFunction(V), TestFunction(V)) * dx)
 """
 
 
-def test_a_kernel_that_would_overflow_the_stack_is_refused_from_the_cache_too():
-    for kilobytes, status in ((64000, 0), (8192, 1)):
-        limited = "bash", "-c", f'ulimit -s {kilobytes} && exec "$@"', "bash"
-        result = run(*limited, sys.executable, "-c", LARGE_KERNEL, status=status)
-    assert "needs 18 MB of stack" in result.stderr
+def test_a_kernel_that_would_overflow_the_stack_is_refused_from_the_cache_too(forked):
+    forked(LARGE_KERNEL, 62)
+    assert "needs 18 MB of stack" in forked(LARGE_KERNEL, 8, status=1, keep_kernels=True).stderr
 
 
 def test_second_derivatives_on_a_curved_cell():

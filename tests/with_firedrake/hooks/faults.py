@@ -1,15 +1,13 @@
 """For each patch, a check that fails without it.
 
-Run as a program, it changes the parameters of one patched function before importing finat_glue, as
-a new release of that library might. It reports on assembly, on the patch's feature, and on that
-feature once its guard is taken away.
+In a process of its own, `report` changes the parameters of one patched function before importing
+finat_glue, as a new release of that library might. It reports on assembly, on the patch's feature,
+and on that feature once its guard is taken away.
 """
 
 import inspect
 import operator
 import os
-import shutil
-import sys
 import tempfile
 from pkgutil import resolve_name
 
@@ -442,20 +440,3 @@ def report(target):
 def assembly():
     f = field(fd.UnitSquareMesh(1, 1))
     assert fd.assemble(fd.inner(f, f) * fd.dx) > 0
-
-
-def serve():
-    """Answer each target on the standard input with a line, importing Firedrake only once."""
-    for line in sys.stdin:
-        if os.fork() == 0:
-            try:
-                print(*report(line.strip()), sep=", ", flush=True)
-            finally:
-                os._exit(0)
-        os.wait()
-        shutil.rmtree(os.environ["FIREDRAKE_TSFC_KERNEL_CACHE_DIR"], ignore_errors=True)
-        print("done", flush=True)
-
-
-if __name__ == "__main__":
-    serve()

@@ -37,8 +37,8 @@ with tempfile.TemporaryDirectory() as folder:
 """
 
 
-def test_other_elements_behave_as_before():
-    before, after = (run(sys.executable, "-c", SCRIPT, word).stdout for word in ("without", "with"))
+def test_other_elements_behave_as_before(forked):
+    before, after = (forked(SCRIPT, word).stdout for word in ("without", "with"))
     assert before.count("Piola()") == 3
     assert after == before
 
@@ -100,6 +100,6 @@ def test_no_new_collective_call(tmp_path):
     assert run("mpiexec", "-n", 2, sys.executable, "-c", script, tmp_path).stdout.count("True") == 2
 
 
-def test_hardly_more_work(tmp_path):
+def test_hardly_more_work(tmp_path, forked):
     """Calls are counted, as a clock would differ from run to run. Most are in hashes."""
-    assert float(run(sys.executable, "-c", EVERYDAY_WORK + COUNTED, tmp_path).stdout) < 1.05
+    assert float(forked(EVERYDAY_WORK + COUNTED, tmp_path).stdout) < 1.05

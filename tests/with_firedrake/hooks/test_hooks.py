@@ -1,45 +1,36 @@
 """Each hook is needed, fails alone, and changes nothing for a script that does not use it."""
 
-import os
 import shutil
 import sys
-from itertools import takewhile
-from subprocess import PIPE, Popen
 from types import ModuleType
 
 import faults
 import pytest
 from firedrake.preconditioners import bddc, hiptmair
-from programs import ROOT, python_path, run
+from programs import ROOT, run
 
 from finat_glue import hooks
 
 PATCHES = [*hooks.INSTALLED, *(patch for group in hooks.DEFERRED for patch in group.patches)]
 
 
-@pytest.fixture(scope="module")
-def without(tmp_path_factory):
-    """Reports on a Firedrake that a patch does not fit. Its wrong kernels have their own cache."""
-    variables = {k: str(v) for k, v in isolated(tmp_path_factory.mktemp("kernels")).items()}
-    command = sys.executable, faults.__file__
-    with Popen(command, stdin=PIPE, stdout=PIPE, text=True, env=os.environ | variables) as server:
-
-        def report(target):
-            print(target, file=server.stdin, flush=True)
-            return "".join(takewhile(lambda line: line != "done\n", server.stdout)).strip()
-
-        yield report
+WITHOUT = """
+import sys
+sys.path.append("tests/with_firedrake/hooks")
+import faults
+print(*faults.report(sys.argv[1]), sep=", ", end="")
+"""
 
 
 @pytest.mark.parametrize("target", sorted({patch.target for patch in PATCHES if patch.feature}))
-def test_a_patch_is_needed_and_takes_only_its_feature_along(target, without):
+def test_a_patch_is_needed_and_takes_only_its_feature_along(target, forked):
     """When this ends in "no fault", the library has been mended and the patch can go."""
     if target in STALE_WITHOUT or target.endswith("bugfix_cflags"):
         # Other tests show these faults, which need an old cache or another compiler.
-        assert without(target) == "assembly: refused, refused, no fault"
+        assert forked(WITHOUT, target).stdout == "assembly: refused, refused, no fault"
     else:
         faults.CHECKS[target]()
-        assert without(target) == "assembly: no fault, refused, fault"
+        assert forked(WITHOUT, target).stdout == "assembly: no fault, refused, fault"
 
 
 BROKEN_LIBRARY = """
@@ -64,28 +55,23 @@ def test_a_library_that_cannot_be_imported_takes_only_its_feature_along():
 
 
 FIRST_USES = {
-    "4D file": "CheckpointFile('tests/data/checkpoint-4d-1.h5', 'r').load_mesh('sample')",
-    "groups": "CheckpointFile('tests/data/checkpoint-groups-1.h5', 'r').load_mesh('disk')",
-    "4D element": "finat.element_factory.create_element(FiniteElement('CG', 'pentatope', 2))",
-    "four coordinates": "Mesh(Function(VectorFunctionSpace(UnitSquareMesh(1, 1), 'CG', 1, dim=4)))",
+    "CheckpointFile('tests/data/checkpoint-4d-1.h5', 'r').load_mesh('sample')": 2,
+    "CheckpointFile('tests/data/checkpoint-groups-1.h5', 'r').load_mesh('disk')": 1,
+    "finat.element_factory.create_element(FiniteElement('CG', 'pentatope', 2))": 1,
+    "Mesh(Function(VectorFunctionSpace(UnitSquareMesh(1, 1), 'CG', 1, dim=4)))": 1,
 }
-EACH_ALONE = """
-import os, sys, finat
+INSTALLED_BY = """
+import sys, finat
 from firedrake import *
 from finat_glue import hooks
 assert not any(each.is_installed for each in hooks.DEFERRED)
-for statement in sys.argv[1:]:
-    if os.fork() == 0:
-        exec(statement)
-        print(sum(each.is_installed for each in hooks.DEFERRED), flush=True)
-        os._exit(0)
-    os.wait()
+exec(sys.argv[1])
+print(sum(each.is_installed for each in hooks.DEFERRED))
 """
 
 
-def test_each_way_to_a_feature_installs_its_hooks():
-    result = run(sys.executable, "-c", EACH_ALONE, *FIRST_USES.values())
-    assert result.stdout.split() == ["2", "1", "1", "1"], result.stderr
+def test_each_way_to_a_feature_installs_its_hooks(forked):
+    assert {use: int(forked(INSTALLED_BY, use).stdout) for use in FIRST_USES} == FIRST_USES
 
 
 def test_no_module_keeps_a_function_that_it_imported_before_the_patch():
@@ -99,11 +85,6 @@ def test_no_module_keeps_a_function_that_it_imported_before_the_patch():
         for name, value in vars(module).items()
         if id(value) in originals and callable(value)
     ]
-
-
-def isolated(folder):
-    folders = ROOT, ROOT / "tests", ROOT / "tests" / "with_firedrake"
-    return {"FIREDRAKE_TSFC_KERNEL_CACHE_DIR": folder, "PYTHONPATH": python_path(*folders)}
 
 
 CHANGE_OF_BASIS = """
@@ -134,14 +115,17 @@ STALE_WITHOUT = [f"finat.ufl:FiniteElementBase._ufl_{kind}_data_" for kind in ("
     [([], "2.0 2.0"), (["_ufl_signature_data_", "_ufl_hash_data_"], "8.0 0.5")],
     ids=["with the patches", "without"],
 )
-def test_a_cache_from_before_a_change_of_basis(removed, expected, tmp_path):
-    for release in ("released", "changed"):
-        result = run(sys.executable, "-c", CHANGE_OF_BASIS, release, *removed, **isolated(tmp_path))
+def test_a_cache_from_before_a_change_of_basis(removed, expected, forked):
+    forked(CHANGE_OF_BASIS, "released", *removed)
+    result = forked(CHANGE_OF_BASIS, "changed", *removed, keep_kernels=True)
     assert result.stdout.strip() == expected
 
 
 SIGNATURES = """
+import os, sys
 from pathlib import Path
+os.chdir(sys.argv[1])
+sys.path.insert(0, sys.argv[1])
 from firedrake import *
 from finat_glue import *
 from finat_glue.elements import fingerprint
@@ -169,10 +153,10 @@ print(len(paths))
 """
 
 
-def test_the_fingerprint_follows_each_file(tmp_path):
+def test_the_fingerprint_follows_each_file(tmp_path, forked):
     for package in ("fiat_doubleforms", "finat_glue"):
         shutil.copytree(ROOT / package, tmp_path / package)
-    assert int(run(sys.executable, "-c", SIGNATURES, cwd=tmp_path).stdout) > 80
+    assert int(forked(SIGNATURES, tmp_path).stdout) > 80
 
 
 def test_an_older_firedrake_is_named(tmp_path):

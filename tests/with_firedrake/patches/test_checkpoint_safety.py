@@ -9,7 +9,7 @@ import firedrake as fd
 import h5py
 import numpy as np
 import pytest
-from programs import ROOT, python_path, run
+from programs import ROOT, run
 
 from fiat_doubleforms import kuhn_grid
 from finat_glue import DoubleFormSpace, SimplexMesh, UnitTesseractMesh
@@ -54,8 +54,9 @@ def path(tmp_path):
 
 ENDED_JOB = """
 import os, signal, sys
+folder, mode, first, *helpers = sys.argv[1:]
+sys.path += helpers
 from test_checkpoint_safety import MESHES, fd, metric
-folder, mode, first = sys.argv[1:]
 files = {dim: fd.CheckpointFile(f"{folder}/{dim}.h5", mode) for dim in MESHES}
 for dim, file in files.items():
     mesh = MESHES[dim]() if mode == "w" else file.load_mesh("m")
@@ -64,15 +65,16 @@ for dim, file in files.items():
 fd.COMM_WORLD.barrier()
 os.kill(os.getpid(), signal.SIGKILL)
 """
-HERE = {"PYTHONPATH": python_path(ROOT, ROOT / "tests", Path(__file__).parent)}
 
 
-@pytest.mark.parametrize(("launcher", "status"), [([], -9), (["mpiexec", "-n", 2], 137)])
-def test_a_job_that_is_ended_keeps_every_save(launcher, status, tmp_path):
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_job_that_is_ended_keeps_every_save(ranks, tmp_path, forked):
     for mode, first in (("w", 0), ("a", 3)):
-        run(
-            *launcher, sys.executable, "-c", ENDED_JOB, tmp_path, mode, first, status=status, **HERE
-        )
+        job = ENDED_JOB, tmp_path, mode, first, Path(__file__).parent, ROOT / "tests"
+        if ranks == 1:
+            forked(*job, status=-signal.SIGKILL, keep_kernels=mode == "a")
+        else:
+            run("mpiexec", "-n", ranks, sys.executable, "-c", *job, status=128 + signal.SIGKILL)
     for dim in MESHES:
         with fd.CheckpointFile(str(tmp_path / f"{dim}.h5"), "r") as file:
             mesh = file.load_mesh("m")
