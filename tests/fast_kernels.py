@@ -11,6 +11,10 @@ from pathlib import Path
 
 #: PyOP2's flags for GCC, which a precompiled header must share. Otherwise GCC reads the plain one.
 USUAL = "-fPIC -std=gnu11 -march=native -O3 -ffast-math"
+#: The kernel of the mass solver is short and runs in every iteration, so it keeps its -O3.
+HEADER = """#include <petsc.h>
+static void separable() __attribute__((optimize("O3"), unused));
+"""
 
 
 def use(folder):
@@ -48,11 +52,11 @@ def _header(folder, flags):
     tools = import_module("petsctools")
     command = [*shlex.split(f"{tools.get_petscvariables()['CC']} {USUAL} {flags}")]
     command += tools.get_petsc_dirs(prefix="-I", subdir="include")
-    header = Path(folder) / f"petsc-{sha256(repr(command).encode()).hexdigest()[:12]}.h"
+    header = Path(folder) / f"petsc-{sha256(repr((command, HEADER)).encode()).hexdigest()[:12]}.h"
     header.parent.mkdir(parents=True, exist_ok=True)
     if not header.exists():
         draft = header.with_suffix(f".{os.getpid()}.h")
-        draft.write_text("#include <petsc.h>\n")
+        draft.write_text(HEADER)
         if subprocess.run([*command, "-c", draft, "-o", f"{draft}.gch"]).returncode == 0:
             Path(f"{draft}.gch").rename(f"{header}.gch")
         draft.rename(header)
