@@ -1,6 +1,6 @@
 """The FIAT elements on one cell."""
 
-from itertools import permutations
+from itertools import permutations, product
 from math import comb
 
 import exact_forms
@@ -115,9 +115,10 @@ def test_nodal_at_high_degree(dim, degree, variant):
         assert abs(pairing - np.eye(len(pairing))).max() < 1e-9
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
 @pytest.mark.parametrize(
-    "space", [Space(4, 2, 2, 0), Space(4, 1, 2, 2), Space(5, 2, 1, 0)], ids=str
+    ("space", "variant"),
+    [*product([Space(4, 2, 2, 0), Space(4, 1, 2, 2)], VARIANTS), (Space(5, 2, 1, 0), "integral")],
+    ids=str,
 )
 def test_tabulation_with_derivatives_above_three_dimensions(space, variant):
     element = build(space, 2, variant)

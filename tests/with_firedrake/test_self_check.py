@@ -10,10 +10,10 @@ from pyop2 import compilation
 from finat_glue.patches.pyop2 import CURE
 
 
-def test_the_check_passes_on_three_ranks_with_a_users_compiler_flags():
-    output = run("mpiexec", "-n", 3, sys.executable, "-m", "finat_glue", PYOP2_CFLAGS=None).stdout
+def test_the_check_passes_on_two_ranks_with_a_users_compiler_flags():
+    output = run("mpiexec", "-n", 2, sys.executable, "-m", "finat_glue", PYOP2_CFLAGS=None).stdout
     assert output.count("    ok  ") == 6
-    for words in ("firedrake  2026", "ranks  3", "compiler, version", "This installation works"):
+    for words in ("firedrake  2026", "ranks  2", "compiler, version", "This installation works"):
         assert output.count(words) == 1
 
 

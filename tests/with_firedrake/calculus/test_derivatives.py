@@ -158,33 +158,39 @@ def test_a_symmetric_gradient_is_compatible():
     V, u = DoubleFormSpace(mesh, 1, 1, 1, 0), random_function(fd.VectorFunctionSpace(mesh, "CG", 2))
     slope, test = DoubleFormField(u, 1, 0).derivative_right(), fd.TestFunction(V)
     inside = fd.DirichletBC(V, 0, "on_boundary")
+    compatible = slope + slope.transpose()
+    # The expression is accepted, and its interpolant shares the kernel of the other strain.
+    assert derivative_form(compatible, test, "both").arguments() == (test,)
     symmetric, other = (
         fd.assemble(derivative_form(strain, test, "both"), bcs=inside).dat.norm
-        for strain in (slope + slope.transpose(), random_function(V))
+        for strain in (fd.Function(V).interpolate(compatible.proxy()), random_function(V))
     )
     assert symmetric < 1e-11 * other
 
 
-@pytest.mark.parametrize("side", ["right", "both"])
-def test_elasticity_and_the_plate_in_four_dimensions(side):
+def test_elasticity_in_four_dimensions():
     """A polynomial in the space is found exactly from its boundary values."""
-    mesh, is_plate = perturbed(4), side == "both"
-    x = fd.SpatialCoordinate(mesh)
-    W = DoubleFormSpace(mesh, 1 - is_plate, 3, 3, 0) * DoubleFormSpace(mesh, 1, 1 - is_plate, 0, 0)
+    mesh = perturbed(4)
+    x, n = fd.SpatialCoordinate(mesh), fd.FacetNormal(mesh)
+    W = DoubleFormSpace(mesh, 1, 3, 3, 0) * DoubleFormSpace(mesh, 1, 1, 0, 0)
     (sigma, u), (tau, v), state = fd.TrialFunctions(W), fd.TestFunctions(W), fd.Function(W)
-    exact = x[0] - 2 * x[3] if is_plate else fd.as_vector([x[1], 2 * x[1] + x[3], x[0], -x[2]])
-    vector, n = fd.grad(exact) if is_plate else exact, fd.FacetNormal(mesh)
-    a = (
-        fd.inner(sigma, tau) * fd.dx
-        - derivative_form(u, tau, side)
-        - derivative_form(v, sigma, side)
-    )
-    matrix = DoubleFormField(tau).hodge_star().proxy()
-    L = fd.dot(n, matrix * n) * fd.dot(vector, n) * fd.ds
+    exact = fd.as_vector([x[1], 2 * x[1] + x[3], x[0], -x[2]])
+    coupling = derivative_form(u, tau, "right") + derivative_form(v, sigma, "right")
+    L = fd.dot(n, DoubleFormField(tau).hodge_star().proxy() * n) * fd.dot(exact, n) * fd.ds
     bc = fd.DirichletBC(W.sub(1), exact, "on_boundary")
-    fd.solve(a == L, state, bcs=bc, solver_parameters=solver_options("hybrid"))
+    equation = fd.inner(sigma, tau) * fd.dx - coupling == L
+    fd.solve(equation, state, bcs=bc, solver_parameters=solver_options("hybrid"))
     stress = DoubleFormField(state.sub(0)).hodge_star().proxy()
-    assert fd.norm(stress - fd.sym(fd.grad(vector))) + fd.norm(state.sub(1) - exact) < 1e-9
+    assert fd.norm(stress - fd.sym(fd.grad(exact))) + fd.norm(state.sub(1) - exact) < 1e-9
+
+
+def test_the_plates_pairing_in_four_dimensions():
+    mesh = perturbed(4)
+    w, n = random_function(DoubleFormSpace(mesh, 2, 0, 0, 0)), fd.FacetNormal(mesh)
+    test = fd.TestFunction(DoubleFormSpace(mesh, 0, 3, 3, 0))
+    M, slope = DoubleFormField(test).hodge_star().proxy(), fd.grad(w)
+    by_hand = fd.inner(fd.grad(slope), M) * fd.dx - fd.dot(n, M * n) * fd.dot(slope, n) * ds_cell
+    assert_same(derivative_form(w, test, "both"), by_hand)
 
 
 def test_it_is_differentiated_taped_and_condensed():

@@ -80,13 +80,9 @@ def test_the_largest_step_is_an_eigenvalue(scale):
         largest_step(g, direction, limit=np.inf)
 
 
-def test_plain_l_bfgs_b_overshoots_the_target_of_the_example():
-    mesh = box(2, 4)
-    x, y = fd.SpatialCoordinate(mesh)
-    bump = fd.Constant(1) * fd.sin(np.pi * x) * fd.sin(np.pi * y)
-    K = -2 * np.pi**2 * bump * fd.exp(2 * bump)
+def test_an_optimiser_that_leaves_the_metrics_is_told_the_way_out():
     with pytest.raises(ValueError, match=r"not symmetric positive .* metric_from_parameters"):
-        pyadjoint.minimize(prescribed_curvature.misfit(flat(mesh), lambda g: g, K))
+        pyadjoint.minimize(reduced(CALLS["Metric"], flat(box(2))))
 
 
 def test_newtons_method_converges_at_second_order():

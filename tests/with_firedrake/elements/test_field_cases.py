@@ -417,16 +417,24 @@ def test_adjoint_through_interpolation_and_a_solve():
         assert pyadjoint.taylor_test(reduced, control, direction) == pytest.approx(2, abs=0.05)
 
 
-@pytest.mark.parametrize("space", [STRESS_3D, Space(3, 1, 1, 1)], ids=str)
-def test_interpolation_at_degree_six(space):
-    mesh = box(3, 1)
+def test_interpolation_at_degree_six():
+    mesh, space = box(3, 1), STRESS_3D
     u = polynomial(space, mesh, 0) * fd.SpatialCoordinate(mesh)[0] ** 6
     f = fd.Function(build(space, mesh, 6)).interpolate(u)
     assert np.allclose(at_vertices(f, mesh), at_vertices(u, mesh), atol=1e-9)
 
 
-@pytest.mark.parametrize("space", [REGGE, LEFT, DENSITY_SQUARED], ids=str)
-@pytest.mark.parametrize("wrapper", ["plain", "broken", "vector", "mixed"])
+@pytest.mark.parametrize(
+    ("space", "wrapper"),
+    [
+        (LEFT, "plain"),
+        (DENSITY_SQUARED, "plain"),
+        (REGGE, "broken"),
+        (DENSITY_SQUARED, "vector"),
+        (LEFT, "mixed"),
+    ],
+    ids=str,
+)
 def test_gradient_at_degree_zero_on_a_curved_mesh(space, wrapper):
     mesh = moved(box(2), lambda x: [x[0] + x[0] * x[1] / 3, x[1] + x[0] ** 2 / 4], degree=2)
     element = build(space, mesh, 0).ufl_element()

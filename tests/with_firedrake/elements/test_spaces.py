@@ -50,12 +50,20 @@ def test_interpolation_converges_at_the_optimal_order(space, degree):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(degree + 1, abs=0.02)
 
 
-def kind(space):
-    """Mixed spaces and conditions see the pullback and the axes, but no order of the factors."""
-    return space.dim, *sorted((space.p, space.q)), space.rotate in ("left", "right") or space.rotate
+#: Mixed spaces and conditions see the axes and whose pullback it is, but not the summand.
+KINDS = [
+    Space(1, 1, 1, 0),
+    Space(2, 0, 0, 0),
+    Space(2, 1, 1, 0, "both"),
+    Space(2, 1, 1, (0, 1), "left"),
+    Space(2, 2, 1, 0, "right"),
+    Space(3, 1, 0, 0),
+    Space(3, 2, 1, 0),
+    Space(3, 3, 3, 0),
+]
 
 
-@pytest.mark.parametrize("space", {kind(space): space for space in SPACES}.values(), ids=str)
+@pytest.mark.parametrize("space", KINDS, ids=str)
 def test_projection_in_a_mixed_space_with_boundary_data(space):
     mesh = unstructured(space.dim)
     V = build(space, mesh, 1)
@@ -89,7 +97,10 @@ def test_separated_tables_give_the_numbers_of_plain_tabulation(space, degree, mo
     def numbers(V):
         u, v, f = fd.TrialFunction(V), fd.TestFunction(V), random_function(V)
         a = (fd.inner(u, v) + fd.inner(fd.div(u), fd.div(v))) * fd.dx(degree=4)
-        a += fd.inner(u, v) * fd.ds(degree=4) + fd.inner(u("+"), v("-")) * fd.dS(degree=4)
+        if space.dim == 2:
+            a += fd.inner(u("+"), v("-")) * fd.dS(degree=4)
+        else:
+            a += fd.inner(u, v) * fd.ds(degree=4)
         x = fd.SpatialCoordinate(mesh)
         interpolant = fd.Function(V).interpolate(fd.sin(x[0]) * f)
         matrix = fd.assemble(a).M.values

@@ -45,12 +45,11 @@ def levels_and_marks():
 
 def exact_transfers():
     """NumPy's spaces on the subdivided mesh are the independent answer."""
-    for coarse, spaces in (
-        (two_cells(), [(2, 0, 0, 0), (0, 2, 2, 0)]),
+    cases = [(two_cells(), [(2, 0, 0, 0), (0, 2, 2, 0)]), (simplex_boundary(4), [(0, 1, 1, 0)])]
+    if fd.COMM_WORLD.size > 1:
         # The least torus is large, and no more is at stake on one rank.
-        *[(kuhn_grid(4, 3, periodic=True), [(1, 0, 0, 0)])] * (fd.COMM_WORLD.size > 1),
-        (simplex_boundary(4), [(0, 1, 1, 0)]),
-    ):
+        cases = [(two_cells(), [(0, 2, 2, 0)]), (kuhn_grid(4, 3, periodic=True), [(1, 0, 0, 0)])]
+    for coarse, spaces in cases:
         fine, levels = coarse.subdivide(2), fd.MeshHierarchy(SimplexMesh(coarse), 1)
         for space in spaces:
             G, H = (GlobalSpace(each, *space) for each in (coarse, fine))

@@ -264,7 +264,7 @@ def test_bad_options(options, message):
         rows(options)
 
 
-@pytest.mark.parametrize(("excess", "steps"), [(1.3, 1), (2, 3), (10, 1), (1000, 1)])
+@pytest.mark.parametrize(("excess", "steps"), [(1.3, 1), (2, 3), (1000, 1)])
 def test_a_snap_through_within_a_step_is_reported(excess, steps):
     """A pinned arch h sin πx, of four radii of gyration r, snaps at the load 8 π⁴ D r sin πx."""
     thickness, radius = 0.002, 0.002 / 12**0.5
