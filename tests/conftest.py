@@ -24,6 +24,7 @@ os.environ.setdefault("OMPI_MCA_pml", "ob1")
 # While one rank compiles, the others would spin and take the cores from it and from other tests.
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 os.environ.setdefault("OMPI_MCA_threads_pthreads_yield_strategy", "nanosleep")
+os.environ.setdefault("OMPI_MCA_threads_pthreads_nanosleep_time", "50000")
 # Huge pages spare the compilers most of their page faults.
 os.environ.setdefault("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1")
 runpy.run_path(str(STARTUP / "sitecustomize.py"))
@@ -54,10 +55,16 @@ def pytest_cmdline_main(config):
 def pytest_collection_modifyitems(config, items):
     """One worker gets a whole file, since its tests share kernels. One gets all the ranks.
 
-    They come late, as each rank would compile what is not yet in the cache. The short files
-    come last, so that the workers end together.
+    They come after the folders, as each rank would compile what is not yet in the cache. The
+    short files come last, so that the workers end together.
     """
-    items.sort(key=lambda item: ("with_firedrake" not in item.path.parts, ranks_for(item) > 1))
+
+    def place(item):
+        if "with_firedrake" not in item.path.parts:
+            return 3
+        return 1 if ranks_for(item) > 1 else 2 * (item.path.parent.name == "with_firedrake")
+
+    items.sort(key=place)
     if hasattr(config, "workerinput"):
         for item in items:
             group = "ranks" if ranks_for(item) > 1 else item.path.stem

@@ -15,7 +15,17 @@ from programs import ROOT, TIMEOUT, python_path
 
 FOLDERS = ROOT, ROOT / "examples", ROOT / "tests", Path(__file__).parent
 #: What most scripts would import.
-LIBRARIES = "firedrake", "firedrake.pyplot", "pytest", "scipy.sparse.linalg", "scipy.spatial"
+LIBRARIES = (
+    "firedrake",
+    "firedrake.adapt",
+    "firedrake.pyplot",
+    "firedrake.supermeshing",
+    "pyop2.codegen.rep2loopy",
+    "pytest",
+    "scipy.sparse.linalg",
+    "scipy.spatial",
+    "unittest.mock",
+)
 
 
 class Forks:

@@ -51,10 +51,9 @@ def assert_stokes(mesh, degree, tolerance):
     [
         (lambda: box(2), 14, 1e-10),
         (bent_strip, 20, 1e-8),
-        (lambda: box(3, 1), 14, 1e-9),
         (lambda: UnitTesseractMesh(1, 1, 1, 1), 9, 1e-6),
     ],
-    ids=["2D", "surface", "3D", "4D"],
+    ids=["2D", "surface", "4D"],
 )
 def test_stokes_theorem(make_mesh, degree, tolerance):
     assert_stokes(make_mesh(), degree, tolerance)

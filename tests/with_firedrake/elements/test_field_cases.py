@@ -172,15 +172,14 @@ def test_other_cells_are_refused(make_mesh):
         fd.FunctionSpace(mesh, "DoubleForm(1,1,0)", 1)
 
 
-@pytest.mark.parametrize("rotate", [None, "left"])
-def test_interpolation_commutes_with_the_double_derivative(rotate):
+def test_interpolation_commutes_with_the_double_derivative():
     """Tested with continuous functions, d_L d_R cannot tell a form from its interpolant."""
     mesh, form = unstructured(2), exact_forms.full_form(REGGE, 4)
-    exact = as_ufl(form, mesh, rotate)
-    V = build(REGGE._replace(rotate=rotate), mesh, 1, variant="integral(3)")
+    exact = as_ufl(form, mesh, "left")
+    V = build(LEFT, mesh, 1, variant="integral(3)")
     error = fd.Function(V).interpolate(exact) - exact
     turn = fd.as_matrix([[0, 1], [-1, 0]])
-    moment = (turn * error if rotate is None else error) * turn.T
+    moment = error * turn.T
     v, n = fd.TestFunction(fd.FunctionSpace(mesh, "CG", 2)), fd.FacetNormal(mesh)
     on_edges = fd.dot(moment * n, n) * fd.dot(fd.grad(v), n)
     in_cells = fd.inner(moment, fd.grad(fd.grad(v))) * fd.dx

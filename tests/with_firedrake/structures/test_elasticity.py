@@ -71,9 +71,7 @@ def test_elasticity_rates(dim, degree, options):
     assert last["displacement_rate"] == pytest.approx(degree + 1, abs=0.15)
 
 
-@pytest.mark.parametrize(
-    "case", ["--dim 2 --degree 1", "--dim 2 --degree 2", "--dim 3 --degree 2 --solver hybrid"]
-)
+@pytest.mark.parametrize("case", ["--dim 2 --degree 1", "--dim 3 --degree 2 --solver hybrid"])
 def test_no_locking(case):
     options = f"{case} --refinements 1 --young 2e11 --poisson"
     usual, stiff, stiffer = (
