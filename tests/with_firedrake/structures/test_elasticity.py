@@ -418,10 +418,8 @@ def test_bad_input_is_named(options, message):
 def test_a_broken_mesh_file_gets_one_line_under_mpi(tmp_path):
     (tmp_path / "cut.msh").write_text(BRACKET.read_text()[:5000])
     command = sys.executable, "examples/elasticity.py", "--mesh", tmp_path / "cut.msh"
-    errors = run("mpiexec", "-n", 2, *command, status=2).stderr
-    # The other lines are mpiexec's own.
-    (line,) = (line for line in errors.splitlines() if "elasticity.py" in line or "cut.msh" in line)
-    assert "cannot be read" in line
+    assert len(run(*command, status=2).stderr.splitlines()) == 1
+    assert run("mpiexec", "-n", 2, *command, status=2).stderr.count("cannot be read") == 1
 
 
 @pytest.mark.parametrize("solver", ["conforming", "hybrid"])
