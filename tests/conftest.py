@@ -62,7 +62,9 @@ def pytest_collection_modifyitems(config, items):
     def place(item):
         if "with_firedrake" not in item.path.parts:
             return 3
-        return 1 if ranks_for(item) > 1 else 2 * (item.path.parent.name == "with_firedrake")
+        if ranks_for(item) > 1:
+            return 1
+        return 2 if item.path.parent.name == "with_firedrake" else 0
 
     items.sort(key=place)
     if hasattr(config, "workerinput"):

@@ -147,7 +147,7 @@ def _require_held(equations: KirchhoffLove) -> None:
 
 
 def _norm(field: Function) -> float:
-    """`dat.norm` would build a kernel for each new field, which takes as long as an iteration."""
+    """`dat.norm` would build a kernel for each new field, a quarter of a small solve."""
     with field.dat.vec_ro as vector:
         return vector.norm()
 

@@ -13,7 +13,7 @@ from subprocess import PIPE, CompletedProcess, Popen
 import fast_kernels
 from programs import ROOT, TIMEOUT, python_path
 
-FOLDERS = ROOT, ROOT / "examples", ROOT / "tests", Path(__file__).parent
+FOLDERS = ROOT, ROOT / "tests", Path(__file__).parent
 #: What most scripts would import.
 LIBRARIES = (
     "firedrake",

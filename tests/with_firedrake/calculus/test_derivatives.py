@@ -107,6 +107,12 @@ def test_on_curved_cells():
     assert_is_classical(mesh, 1, 0, "both", degree=12)
 
 
+def pairing_by_hand(vector, M, n, degree=None):
+    """Return ⟨∇vector, M⟩, for an M with a continuous normal-normal part."""
+    on_facets = fd.dot(n, M * n) * fd.dot(vector, n) * ds_cell(degree=degree)
+    return fd.inner(fd.grad(vector), M) * fd.dx(degree=degree) - on_facets
+
+
 @pytest.mark.parametrize(
     ("make", "p", "side"), [(moebius_strip, 1, "right"), (lambda: sphere(0, degree=2), 0, "both")]
 )
@@ -115,8 +121,7 @@ def test_on_surfaces(make, p, side):
     mesh = make()
     field, n = random_function(whole(mesh, p, 0)), fd.FacetNormal(mesh)
     M = fd.TestFunction(DoubleFormSpace(mesh, 0, 1, 1, 0, rotate="both"))
-    vector, dx, ds = field if p else fd.grad(field), fd.dx(degree=4), ds_cell(degree=4)
-    by_hand = fd.inner(fd.grad(vector), M) * dx - fd.dot(n, M * n) * fd.dot(vector, n) * ds
+    by_hand = pairing_by_hand(field if p else fd.grad(field), M, n, degree=4)
     assert_same(derivative_form(field, M, side, quadrature_degree=4), by_hand)
     with pytest.raises(ValueError, match="differ by the curvature"):
         derivative_form(fd.Function(whole(mesh, 1, 0)), fd.Function(whole(mesh, 0, 1)), "both")
@@ -133,8 +138,7 @@ def test_the_classical_methods_with_firedrakes_own_elements():
     u, w, flow = (random_function(fd.FunctionSpace(mesh, f, 2)) for f in ("N1curl", "CG", "RT"))
     M, S = (fd.TestFunction(fd.FunctionSpace(mesh, family, 1)) for family in ("HHJ", "GLS2"))
     for field, side, vector in ((u, "right", u), (w, "both", grad(w))):
-        by_hand = fd.inner(grad(vector), M) * dx - fd.dot(n, M * n) * fd.dot(vector, n) * ds_cell
-        assert_same(derivative_form(field, M, side), by_hand)
+        assert_same(derivative_form(field, M, side), pairing_by_hand(vector, M, n))
     slip = flow - fd.dot(flow, n) * n
     by_hand = fd.inner(grad(flow), S) * dx - fd.dot(slip, S * n) * ds_cell
     assert_same(derivative_form(flow, S, "right"), -by_hand)
@@ -188,8 +192,7 @@ def test_the_plates_pairing_in_four_dimensions():
     mesh = perturbed(4)
     w, n = random_function(DoubleFormSpace(mesh, 2, 0, 0, 0)), fd.FacetNormal(mesh)
     test = fd.TestFunction(DoubleFormSpace(mesh, 0, 3, 3, 0))
-    M, slope = DoubleFormField(test).hodge_star().proxy(), fd.grad(w)
-    by_hand = fd.inner(fd.grad(slope), M) * fd.dx - fd.dot(n, M * n) * fd.dot(slope, n) * ds_cell
+    by_hand = pairing_by_hand(fd.grad(w), DoubleFormField(test).hodge_star().proxy(), n)
     assert_same(derivative_form(w, test, "both"), by_hand)
 
 

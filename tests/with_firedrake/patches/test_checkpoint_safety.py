@@ -3,13 +3,13 @@
 import shutil
 import signal
 import sys
-from pathlib import Path
 
 import firedrake as fd
 import h5py
 import numpy as np
 import pytest
-from programs import ROOT, run
+from forks import FOLDERS
+from programs import ROOT, python_path, run
 
 from fiat_doubleforms import kuhn_grid
 from finat_glue import DoubleFormSpace, SimplexMesh, UnitTesseractMesh
@@ -54,9 +54,8 @@ def path(tmp_path):
 
 ENDED_JOB = """
 import os, signal, sys
-folder, mode, first, *helpers = sys.argv[1:]
-sys.path += helpers
-from test_checkpoint_safety import MESHES, fd, metric
+from patches.test_checkpoint_safety import MESHES, fd, metric
+folder, mode, first = sys.argv[1:]
 files = {dim: fd.CheckpointFile(f"{folder}/{dim}.h5", mode) for dim in MESHES}
 for dim, file in files.items():
     mesh = MESHES[dim]() if mode == "w" else file.load_mesh("m")
@@ -70,11 +69,12 @@ os.kill(os.getpid(), signal.SIGKILL)
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_a_job_that_is_ended_keeps_every_save(ranks, tmp_path, forked):
     for mode, first in (("w", 0), ("a", 3)):
-        job = ENDED_JOB, tmp_path, mode, first, Path(__file__).parent, ROOT / "tests"
+        job = ENDED_JOB, tmp_path, mode, first
         if ranks == 1:
             forked(*job, status=-signal.SIGKILL, keep_kernels=mode == "a")
         else:
-            run("mpiexec", "-n", ranks, sys.executable, "-c", *job, status=128 + signal.SIGKILL)
+            command = "mpiexec", "-n", ranks, sys.executable, "-c", *job
+            run(*command, status=128 + signal.SIGKILL, PYTHONPATH=python_path(*FOLDERS))
     for dim in MESHES:
         with fd.CheckpointFile(str(tmp_path / f"{dim}.h5"), "r") as file:
             mesh = file.load_mesh("m")
