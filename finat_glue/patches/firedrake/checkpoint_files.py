@@ -1,5 +1,6 @@
 """Firedrake's checkpoint files: a save that returns is on disk, and one that raises did nothing."""
 
+import ctypes
 import os
 import traceback
 from collections import defaultdict
@@ -29,8 +30,6 @@ ROUND_OFF = 1e-12
 
 #: By file and name, the meshes that were saved or loaded there. They may have moved since.
 _stored: dict[Path, dict[str, WeakSet]] = defaultdict(lambda: defaultdict(WeakSet))
-#: PETSc fails to destroy a viewer whose file it could not open.
-_unopened: list[PETSc.Viewer] = []
 
 
 class UnreadableFile(PETSc.Error):
@@ -103,7 +102,8 @@ def _open(
     try:
         original(self, filename, mode, comm)
     except PETSc.Error as error:
-        _unopened.append(self.viewer)
+        # Destroying a viewer without a file fails and can crash, so it must outlive even Python.
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self.viewer))
         reason = _why_unwritable(Path(filename)) if is_new else _why_unreadable(Path(filename))
         raise UnreadableFile(error.ierr, f"Cannot open {filename}: {reason}") from None
     if is_new:

@@ -204,6 +204,23 @@ def test_a_file_that_cannot_be_opened_is_named(mode, tmp_path):
         fd.CheckpointFile(str(tmp_path / "nowhere" / "f.h5"), "w")
 
 
+FAILED_OPENS = """
+import sys, firedrake as fd, finat_glue
+for mode in "raw":
+    try:
+        fd.CheckpointFile(sys.argv[1], mode)
+    except fd.PETSc.Error:
+        print(mode)
+"""
+
+
+def test_a_script_ends_quietly_after_files_that_did_not_open(tmp_path):
+    # Not forked, since it is Python's own way out that would destroy the viewers.
+    result = run(sys.executable, "-c", FAILED_OPENS, tmp_path)
+    assert result.stdout.split() == [*"raw"]
+    assert "PETSC ERROR" not in result.stderr
+
+
 @pytest.mark.parametrize("dim", MESHES)
 def test_a_refusal_passes_through_the_closing_of_the_file(dim, path):
     with pytest.raises(ValueError, match="other coordinates"), fd.CheckpointFile(path, "w") as file:
