@@ -28,8 +28,10 @@ def use(folder):
     os.environ["PYOP2_CFLAGS"] = flags
 
 
-def look_at_the_compiler_once():
-    """PyOP2 would start it twice for each kernel, to ask for its name."""
+def prepare_this_process():
+    """Call it after importing Firedrake."""
+    import_module("fast_loopy").use()
+    # PyOP2 would start the compiler twice for each kernel, to ask for its name.
     compilation = import_module("pyop2.compilation")
     if compilation._compiler is None:
         compilation.set_default_compiler(import_module("petsctools").get_petscvariables()["CC"])

@@ -34,8 +34,8 @@ def pytest_pyfunc_call(pyfuncitem):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _one_look_at_the_compiler():
-    fast_kernels.look_at_the_compiler_once()
+def _fast_kernels():
+    fast_kernels.prepare_this_process()
 
 
 @pytest.fixture(scope="session")

@@ -72,7 +72,7 @@ def _execute(script, arguments, outputs):
 def _serve(outputs):
     for name in LIBRARIES:
         import_module(name)
-    fast_kernels.look_at_the_compiler_once()
+    fast_kernels.prepare_this_process()
     for script, *arguments in map(json.loads, sys.stdin):
         if (child := os.fork()) == 0:
             # The usual way out would end the MPI that all the scripts share.
