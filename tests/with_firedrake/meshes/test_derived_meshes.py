@@ -32,9 +32,9 @@ def cells(mesh, value):
     return fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(value)
 
 
-def adapted(mesh):
-    twice_on_the_right = fd.conditional(fd.SpatialCoordinate(mesh)[0] > 0.5, 2, 0)
-    return mesh.refine_marked_elements(cells(mesh, twice_on_the_right))
+def adapted(mesh, times=2):
+    on_the_right = fd.conditional(fd.SpatialCoordinate(mesh)[0] > 0.5, times, 0)
+    return mesh.refine_marked_elements(cells(mesh, on_the_right))
 
 
 def reloaded(mesh, folder):
@@ -162,6 +162,7 @@ def test_a_periodic_triangulation(dim):
     for child in (
         fd.MeshHierarchy(mesh, 2)[2],
         fd.Submesh(mesh),
-        *map(adapted, [mesh] * (dim > 1)),
+        # In 3D a second round would take PETSc many seconds.
+        *([adapted(mesh, 4 - dim)] if dim > 1 else []),
     ):
         assert fd.assemble(1 * fd.dx(child)) == pytest.approx(1)
