@@ -159,10 +159,9 @@ def test_a_periodic_mesh_that_e583721_saved():
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_a_periodic_triangulation(dim):
     mesh = SimplexMesh(kuhn_grid(dim, 3, periodic=True))
-    for child in (
-        fd.MeshHierarchy(mesh, 2)[2],
-        fd.Submesh(mesh),
+    children = [fd.MeshHierarchy(mesh, 2)[2], fd.Submesh(mesh)]
+    if dim > 1:
         # In 3D a second round would take PETSc many seconds.
-        *([adapted(mesh, 4 - dim)] if dim > 1 else []),
-    ):
+        children.append(adapted(mesh, times=1 if dim == 3 else 2))
+    for child in children:
         assert fd.assemble(1 * fd.dx(child)) == pytest.approx(1)
