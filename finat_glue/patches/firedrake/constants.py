@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from numbers import Number
 from typing import Any
 
@@ -41,19 +42,35 @@ def _holds_scalars(space: WithGeometry) -> bool:
     return any(not FAMILIES[leaf.family()].proxy.shape for leaf in elements_in(space))
 
 
-def _spread(scalar: Any, shape: tuple[int, ...]) -> Expr:
-    if isinstance(scalar, Number):
-        if isinstance(scalar, OverloadedType) and annotate_tape():
+def _no_value(value: Any, space: WithGeometry) -> ValueError:
+    shape = space.value_shape
+    example = f"Identity({shape[0]})" if shape == shape[:1] * 2 else f"Constant(np.ones({shape}))"
+    return ValueError(
+        f"{value} is no value of a field of shape {shape}, whose unknowns are moments. Give 0, or "
+        f"a value of that shape, such as {example}. The unknowns themselves are in f.dat.data."
+    )
+
+
+def _constant_field(value: Any, space: WithGeometry) -> Expr:
+    """Return a value with the shape of the space, or refuse one that does not say which."""
+    if isinstance(value, Number):
+        if isinstance(value, OverloadedType) and annotate_tape() and _holds_scalars(space):
             raise ValueError("Here a number on the tape cannot be a field. Use a Function.")
-        scalar = Constant(scalar)
-    return scalar * ufl.as_tensor(np.ones(shape).tolist()) if shape else scalar
+        if _holds_scalars(space):
+            value = Constant(value)
+    shape = ufl.as_ufl(value).ufl_shape
+    if shape == space.value_shape:
+        return value
+    if shape or not _holds_scalars(space):
+        raise _no_value(value, space)
+    return value * ufl.as_tensor(np.ones(space.value_shape).tolist())
 
 
 def _boundary_value(original: Callable[..., None], self: Any, g: Any) -> None:
     """Firedrake gives a plain number to every unknown, and not to every component of the value."""
     space = self.function_space()
     if isinstance(g, Number) and g != 0 and elements_in(space):
-        g = _spread(g, space.value_shape)
+        g = _constant_field(g, space)
     original(self, g)
 
 
@@ -63,14 +80,12 @@ def _as_field(value: Any, target: Function) -> Any:
     fields = [f for f in extract_coefficients(whole) if f.ufl_element().family() != "Real"]
     if isinstance(ufl.replace(whole, {f: Zero(f.ufl_shape) for f in fields}), Zero):
         return value
-    if not whole.ufl_shape and _holds_scalars(space):
-        whole = _spread(value, space.value_shape)
-    # A number is no tensor, so there it means the unknowns, as for Firedrake's own elements.
-    if whole.ufl_shape != space.value_shape or _is_unbounded(value):
+    if _is_unbounded(value) or any(f.ufl_element() != target.ufl_element() for f in fields):
         return value
-    if any(f.ufl_element() != target.ufl_element() for f in fields):
-        return value
-    return Function(fields[0].function_space() if fields else space).interpolate(whole)
+    if isinstance(value, Constant) and not value.ufl_shape and not value.values().any():
+        return 0
+    value = _constant_field(value, space)
+    return Function(fields[0].function_space() if fields else space).interpolate(value)
 
 
 def _is_unbounded(value: Any) -> bool:
@@ -81,18 +96,19 @@ def _is_unbounded(value: Any) -> bool:
 
 def _combine(
     whole: Callable[[Any], Function],
-    part: Callable[[Function, Any], object],
+    part: Callable[[int, Any], object],
     target: Function,
     value: Any,
 ) -> Function:
     if not isinstance(value, Number | Expr) or not elements_in(target):
         return whole(value)
-    if len(target.function_space()) == 1:
+    scalar = ufl.as_ufl(value)
+    if len(target.function_space()) == 1 or scalar.ufl_shape or isinstance(scalar, Zero):
         return whole(_as_field(value, target))
-    if ufl.as_ufl(value).ufl_shape or isinstance(ufl.as_ufl(value), Zero):
-        return whole(value)
-    for field in target.subfunctions:
-        part(field, value)
+    # All parts are checked before one changes.
+    values = [_as_field(value, f) if elements_in(f) else value for f in target.subfunctions]
+    for index, each in enumerate(values):
+        part(index, each)
     return target
 
 
@@ -104,22 +120,69 @@ def _assign(
     allow_missing_dofs: bool = False,
     **taping: Any,
 ) -> Function:
-    """A subset names unknowns, so only without one is a constant a field."""
-
     def whole(value: Any) -> Function:
         return original(self, value, subset=subset, allow_missing_dofs=allow_missing_dofs, **taping)
 
+    def part(index: int, value: Any) -> None:
+        self.sub(index).assign(value, **taping)
+
     if subset is not None:
         return whole(expr)
-    return _combine(whole, lambda field, value: field.assign(value, **taping), self, expr)
+    return _combine(whole, part, self, expr)
 
 
 def _add(original: Callable[..., Function], self: Function, expr: Any) -> Function:
-    return _combine(lambda value: original(self, value), operator.iadd, self, expr)
+    return _combine(partial(original, self), lambda i, each: self.sub(i).__iadd__(each), self, expr)
 
 
 def _subtract(original: Callable[..., Function], self: Function, expr: Any) -> Function:
-    return _combine(lambda value: original(self, value), operator.isub, self, expr)
+    return _combine(partial(original, self), lambda i, each: self.sub(i).__isub__(each), self, expr)
+
+
+def _storage(
+    original: Callable[..., Any],
+    self: Any,
+    val: Any = None,
+    valuetype: Any = None,
+    name: Any = None,
+) -> Any:
+    """A kernel reads an array in the order of its memory, so not one column of a matrix."""
+    if isinstance(val, Number | np.ndarray) and elements_in(self):
+        if np.ndim(val) == 0:
+            if val != 0:
+                raise ValueError(
+                    f"val takes an array of unknowns, which are moments, and not {val}. For a "
+                    "constant field use Function(V).interpolate."
+                )
+            return original(self, None, valuetype, name)
+        val = np.ascontiguousarray(val)
+    return original(self, val, valuetype, name)
+
+
+def _constant_storage(original: Callable[..., tuple], op2type: Any, value: Any, comm: Any) -> tuple:
+    """Nor a transposed one, whatever the elements."""
+    return original(op2type, value.copy("C") if isinstance(value, np.ndarray) else value, comm)
+
+
+def _bounded_solve(
+    original: Callable[..., None], self: Any, bounds: Any = None, **taping: Any
+) -> None:
+    """PETSc bounds the unknowns, which is right only if they are values."""
+    for part in (part for bound in bounds or () for part in bound.subfunctions):
+        if not has_point_values(part.function_space()) and part.comm.allreduce(
+            bool((abs(part.dat.data_ro) < UNBOUNDED).any())
+        ):
+            raise ValueError(
+                "A solver bounds the unknowns, and those of a double form are moments. Assign "
+                "-inf and inf to its bounds, and take a CG or DG space for the bounded field."
+            )
+    original(self, bounds=bounds, **taping)
+
+
+def has_point_values(space: WithGeometry) -> bool:
+    """Return False if an unknown of one of our elements in `space` is no value at a vertex."""
+    forms = [(FAMILIES[leaf.family()].proxy, leaf.degree()) for leaf in elements_in(space)]
+    return all((proxy.p, proxy.q, degree) == (0, 0, 1) for proxy, degree in forms)
 
 
 def _knows_its_constants(space: WithGeometry) -> bool:
@@ -174,6 +237,9 @@ PATCHES = [
     Patch("firedrake:Function.assign", _assign, ASSIGNMENT),
     Patch("firedrake:Function.__iadd__", _add, ASSIGNMENT),
     Patch("firedrake:Function.__isub__", _subtract, ASSIGNMENT),
+    Patch("firedrake.functionspaceimpl:FunctionSpace.make_dat", _storage, None),
+    Patch("firedrake.constant:_create_dat", _constant_storage, None),
+    Patch("firedrake:NonlinearVariationalSolver.solve", _bounded_solve, None),
     Patch("firedrake.solving_utils:_SNESContext.set_nullspace", _set_nullspace, NULLSPACES),
     Patch("firedrake:VectorSpaceBasis.orthogonalize", _orthogonalize, NULLSPACES),
 ]

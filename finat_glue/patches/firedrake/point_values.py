@@ -13,6 +13,7 @@ from ufl.domain import extract_unique_domain
 
 from finat_glue.elements.wrappers import elements_in
 from finat_glue.hooks import Feature, Patch
+from finat_glue.patches.firedrake.constants import has_point_values
 
 
 def _is_ours(thing: object) -> bool:
@@ -143,6 +144,10 @@ def _interpolation_loops(
     bcs: Any = None,
 ) -> tuple:
     """At points, Firedrake reads the orientation of the cell that has the point's own number."""
+    if access in (op2.MIN, op2.MAX) and not has_point_values(expr.arguments()[0].function_space()):
+        raise ValueError(
+            "The extremes of moments are not those of a field. Interpolate into a CG or DG space."
+        )
     steps = original(expr, tensor, access, subset, bcs)
     if not isinstance(expr, ufl.Interpolate):
         return steps

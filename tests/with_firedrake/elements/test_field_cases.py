@@ -208,7 +208,8 @@ def test_boundary_data_of_every_kind(space, mixed):
     ]
     linear = polynomial(space, mesh, 1)
     for data, expected in ((0, 0 * constant), (fd.Constant(constant), constant), (linear, linear)):
-        w = fd.Function(W).assign(1)
+        w = fd.Function(W)
+        w.dat += 1
         fd.DirichletBC(W.sub(1) if mixed else V, data, "on_boundary").apply(w)
         if isinstance(expected, np.ndarray):
             expected = fd.Constant(expected)
@@ -443,7 +444,8 @@ def test_gradient_at_degree_zero_on_a_curved_mesh(space, wrapper):
         "vector": fd.VectorElement(element, dim=1),
         "mixed": element * element,
     }[wrapper]
-    f = fd.Function(fd.FunctionSpace(mesh, wrapped)).assign(1)
+    f = fd.Function(fd.FunctionSpace(mesh, wrapped))
+    f.dat += 1
     entry = f[(0,) * len(f.ufl_shape)] if f.ufl_shape else f
     # By the divergence theorem in each cell.
     flux = entry * fd.FacetNormal(mesh)[1]

@@ -1,5 +1,7 @@
 """A constant is a field, not a list of equal unknowns."""
 
+import operator
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -30,11 +32,75 @@ def test_constants_in_sums_vectors_and_mixed_spaces(densities):
         assert fd.norm(found - expected) < 1e-13
 
 
-def test_where_a_number_still_means_the_unknowns(densities):
-    metric = fd.Function(DoubleFormSpace(densities.mesh(), 0, 1, 1, 0)).assign(2)
-    assert (metric.dat.data_ro == 2).all()
-    first = fd.op2.Subset(densities.node_set, [0])
-    assert fd.Function(densities).assign(2, subset=first).dat.data_ro[:2].tolist() == [2, 0]
+WAYS_TO_GIVE = {
+    "assign": lambda f, value: f.assign(value),
+    "+=": operator.iadd,
+    "-=": lambda f, value: operator.isub(f, -value),
+    "DirichletBC": lambda f, value: everywhere(f, value).apply(f),
+}
+
+
+def everywhere(f, value=0):
+    """At degree 0, all unknowns on one triangle lie on its boundary."""
+    return fd.DirichletBC(f.function_space(), value, "on_boundary")
+
+
+@pytest.mark.parametrize("give", WAYS_TO_GIVE.values(), ids=WAYS_TO_GIVE)
+def test_a_number_is_no_matrix(give):
+    mesh = fd.UnitTriangleMesh()
+    g = fd.Function(DoubleFormSpace(mesh, 0, 1, 1, 0))
+    for number in (1, np.float64(-2.5), 3 * fd.Constant(2), fd.Constant([1, 2])):
+        with pytest.raises(
+            (ValueError, RuntimeError), match=r"such as Identity\(2\)|does not match shape"
+        ):
+            give(g, number)
+    give(g, 0)
+    assert not g.dat.data_ro.any()
+    give(g, 3 * fd.Identity(2))
+    assert fd.norm(g - 3 * fd.Identity(2)) < 1e-13
+
+
+def test_a_number_is_no_vector_nor_a_part_of_a_mixed_field(densities):
+    vectors = DoubleFormSpace(densities.mesh(), 2, 1, 0, 0, rotate="left")
+    real = fd.Function(fd.FunctionSpace(densities.mesh(), "R", 0), val=1.0)
+    w = fd.Function(densities * vectors)
+    for number in (1, fd.Constant(1), real):
+        with pytest.raises(ValueError, match=r"such as Constant\(np.ones\(\(2,\)\)\)"):
+            w.assign(number)
+    assert w.dat.norm == 0
+    w.assign(fd.Constant([1, 2, 3]))
+    assert fd.norm(w - fd.Constant([1, 2, 3])) < 1e-12
+    w.sub(1).assign(fd.Constant(np.ones((2,))))
+    assert fd.norm(w - fd.Constant([1, 1, 1])) < 1e-12
+    assert w.assign(fd.Constant(0)).dat.norm == 0
+
+
+def test_arrays_in_any_order_of_memory():
+    V = DoubleFormSpace(box(2), 0, 1, 1, 0)
+    with pytest.raises(ValueError, match=r"use Function\(V\).interpolate"):
+        fd.Function(V, val=1.0)
+    unknowns = fd.Function(V, val=0).interpolate(fd.Identity(2)).dat.data_ro
+    columns = np.stack([unknowns, 0 * unknowns], axis=1)
+    assert fd.norm(fd.Function(V, val=columns[:, 0]) - fd.Identity(2)) < 1e-13
+    matrices = DoubleFormSpace(V.mesh(), 1, 1, 1, (0, 1))
+    f = fd.Function(matrices).interpolate(fd.Constant(np.array([[0.0, 1], [2, 3]]).T))
+    assert fd.assemble(f[0, 1] * fd.dx) == pytest.approx(2)
+
+
+def test_bounds_need_values(densities):
+    W = densities * fd.FunctionSpace(densities.mesh(), "CG", 1)
+    w, lower, upper = fd.Function(W), fd.Function(W), fd.Function(W).assign(np.inf)
+    residual = fd.inner(w + fd.Constant([1, 1]), fd.TestFunction(W)) * fd.dx
+    solver = fd.NonlinearVariationalSolver(
+        fd.NonlinearVariationalProblem(residual, w), solver_parameters={"snes_type": "vinewtonrsls"}
+    )
+    with pytest.raises(ValueError, match="Assign -inf and inf"):
+        solver.solve(bounds=(lower, upper))
+    with pytest.raises(ValueError, match="into a CG or DG space"):
+        fd.assemble(fd.interpolate(w[0], densities, access=fd.op2.MAX))
+    lower.sub(0).assign(-np.inf)
+    solver.solve(bounds=(lower, upper))
+    assert fd.norm(w - fd.Constant([-1, 0])) < 1e-10
 
 
 def test_an_assigned_constant_on_the_tape(densities):
