@@ -11,7 +11,7 @@ from jobs import best_seconds, peak_gigabytes, seconds
 from scipy.spatial import Delaunay
 
 from fiat_doubleforms import Triangulation, kuhn_grid, unit_ball
-from fiat_doubleforms.triangulations.defects import Cells
+from fiat_doubleforms.triangulations.defects import Inspection
 from fiat_doubleforms.triangulations.triangulation import parts_of
 from finat_glue import DoubleFormSpace, SimplexMesh, UnitTesseractMesh
 from finat_glue.curvature import lift_curvature
@@ -47,11 +47,13 @@ def checks(dim: int, boxes: int) -> list[float]:
     """Return the times of the checks for folds, slivers and cracks, and of making the meshes."""
     grid = kuhn_grid(dim, boxes, perturbation=0.1)
     connectivity, geometry = parts_of(grid)
-    cells = Cells(grid.points[geometry.corners])
+    corners = grid.points[geometry.corners]
 
     def check() -> None:
-        cells.folded(connectivity)
-        cells.warn(connectivity, str)
+        inspection = Inspection(corners, connectivity.cell_faces, is_glued=False)
+        inspection.require_usable()
+        inspection.flaws()
+        inspection.slivers()
 
     return best_seconds(
         check,

@@ -18,7 +18,7 @@ from fiat_doubleforms.elements.cells import (
 )
 from fiat_doubleforms.triangulations.assembly import batches
 from fiat_doubleforms.triangulations.connectivity import Connectivity, components
-from fiat_doubleforms.triangulations.defects import Cells
+from fiat_doubleforms.triangulations.defects import Inspection, warn
 from fiat_doubleforms.triangulations.geometry import Geometry
 from fiat_doubleforms.triangulations.quality import (
     MeshQuality,
@@ -26,6 +26,7 @@ from fiat_doubleforms.triangulations.quality import (
     in_metric,
     worst_cells,
 )
+from fiat_doubleforms.triangulations.shapes import Cells
 from fiat_doubleforms.triangulations.subdivision import children_of, number_vertices, pattern
 
 MAX_CELLS = 10**7
@@ -34,7 +35,7 @@ MAX_CELLS = 10**7
 class Triangulation:
     """A mesh of N-simplices in which a facet belongs to at most two cells.
 
-    A folded mesh is refused. Slivers and cracks get one `MeshWarning`.
+    A mesh that folds or overlaps is refused. Slivers, cracks and pinches get one `MeshWarning`.
 
     Parameters
     ----------
@@ -76,23 +77,17 @@ class Triangulation:
             raise ValueError(f"identify must hold a number for each of {len(self.points)} points.")
 
         out_of_range = (self.cells < 0) | (self.cells >= len(self.points))
-        self._refuse(out_of_range, f"names a point outside 0 to {len(self.points) - 1}")
-        self._refuse(~np.isfinite(self.points[self.cells]), "has a NaN or infinite coordinate")
+        for cell in np.nonzero(out_of_range)[0][:1]:
+            raise ValueError(
+                f"Bad mesh: {self._name(cell)} names a point outside 0 to {len(self.points) - 1}."
+            )
         self._connect(labels)
-        connectivity, simplices = self._connectivity, Cells(self.points[self._geometry.corners])
-        self._refuse(np.diff(connectivity.vertices) == 0, "repeats a vertex")
-        self._refuse(connectivity.valence(self.dim) > 1, "occurs more than once")
-        self._refuse(simplices.degenerate(), "is degenerate: it has no volume")
-        self._refuse(
-            connectivity.valence(self.dim - 1) > 2,
-            "has a facet in more than two cells, so the mesh is not a manifold",
-        )
-        self._refuse(
-            simplices.folded(connectivity),
-            "is folded over a neighbour",
-            " Move the points apart; for a closed manifold, embed them or pass identify.",
-        )
-        simplices.warn(connectivity, lambda cell: f"cell {cell}, {self.cells[cell].tolist()}")
+        inspection = self._inspection()
+        inspection.refuse(np.diff(self._connectivity.vertices) == 0, "repeats a vertex.")
+        inspection.refuse(self._connectivity.valence(self.dim) > 1, "occurs more than once.")
+        inspection.require_usable()
+        self._flaw, slit = inspection.flaws()
+        warn(inspection.slivers(), self._flaw, slit)
 
     def subdivide(self, factor: int) -> Triangulation:
         """Return the mesh with each edge cut into `factor` parts, and each cell into factor^N.
@@ -118,6 +113,7 @@ class Triangulation:
         result.dim, result.ambient_dim = self.dim, self.ambient_dim
         result.points, result.cells = start + steps / factor, children_of(numbers, self.dim, factor)
         result._connect(labels.ravel()[sources])
+        result._flaw = self._flaw
         return result
 
     def quality(self, metric: Callable[[Array], Array] | None = None) -> MeshQuality:
@@ -166,15 +162,28 @@ class Triangulation:
         self._connectivity = Connectivity(labels[corners])
         self._geometry = Geometry(self.points, corners)
 
-    def _refuse(self, faults: NDArray[np.bool_], problem: str, advice: str = "") -> None:
-        faulty = np.flatnonzero(faults.reshape(len(self.cells), -1).any(axis=1))
-        if len(faulty):
-            others = ", ".join(f"cell {cell}" for cell in faulty[1:4])
-            raise ValueError(
-                f"Bad mesh: cell {faulty[0]}, {self.cells[faulty[0]].tolist()}, {problem}."
-                + (f" So does {others}{', ...' * (len(faulty) > 4)}." if others else "")
-                + advice
-            )
+    def _inspection(self) -> Inspection:
+        corners = self._geometry.corners
+        return Inspection(
+            self.points[corners],
+            self._connectivity.cell_faces,
+            is_glued=len(np.unique(corners)) > len(np.unique(self._connectivity.vertices)),
+            name=self._name,
+        )
+
+    def _name(self, cell: int) -> str:
+        return f"cell {cell}, {self.cells[cell].tolist()},"
+
+
+def require_sound_mesh(mesh: Triangulation) -> None:
+    """Refuse a triangulation on which curvature means nothing."""
+    if flaw := mesh._flaw:  # noqa: SLF001
+        raise ValueError(flaw)
+
+
+def require_no_slivers(mesh: Triangulation, grams: Array | None = None) -> None:
+    """Refuse a lifting on slivers; in a metric, if `grams` gives it on each reference cell."""
+    mesh._inspection().require_no_slivers(grams)  # noqa: SLF001
 
 
 def parts_of(mesh: Triangulation) -> tuple[Connectivity, Geometry]:

@@ -13,13 +13,14 @@ from ufl.core.expr import Expr
 
 from fiat_doubleforms import MeshQuality, simplex
 from fiat_doubleforms.elements.cells import Indices
-from fiat_doubleforms.triangulations.connectivity import components, opposite_vertices
-from fiat_doubleforms.triangulations.defects import Cells
+from fiat_doubleforms.triangulations.connectivity import components
 from fiat_doubleforms.triangulations.quality import NAMED, count_shapes, in_metric, worst_cells
+from fiat_doubleforms.triangulations.shapes import Cells
 from finat_glue.calculus.components import pull_back
 from finat_glue.calculus.metric import Metric
 from finat_glue.elements.reference_values import cell_vertices
 from finat_glue.integration.faces import Faces
+from finat_glue.meshes.checks import inspection_of
 
 
 @stop_annotating()
@@ -61,7 +62,7 @@ def mesh_quality(mesh: MeshGeometry, metric: Metric | Expr | None = None) -> Mes
         _count(facets, np.arange(own)[:, None], np.arange(dim + 1)),
         area,
         boundaries,
-        _folds(facets, Cells(corners), opposite_vertices(dim)),
+        comm.allreduce(int(inspection_of(mesh).folded().sum())) // 2,
     )
 
 
@@ -78,17 +79,3 @@ def _count(faces: Faces, cells: Indices, places: Indices) -> int:
     links = np.concatenate(comm.allgather(np.stack([labels, -1 - numbers], axis=1)[shared]))
     entries, joined = components(links)
     return comm.allreduce(count) - int((entries >= 0).sum()) + len(np.unique(joined))
-
-
-def _folds(facets: Faces, cells: Cells, opposite: Indices) -> int:
-    if facets.mesh.geometric_dimension > cells.dim:
-        return 0
-    # All cells give the vertices of a facet in the same order.
-    sides = facets.sum_over_cells(np.sign(cells.determinants)[:, None] * (-1) ** opposite)
-    folded = abs(sides) == 2
-    # Sides that are glued by a reflection lie in different places.
-    centres = (cells.corners.sum(axis=1, keepdims=True) - cells.corners[:, opposite]) / cells.dim
-    sizes = abs(cells.edges).max(axis=(1, 2), initial=0)[:, None]
-    for x in centres.transpose(2, 0, 1):
-        folded &= abs(facets.sum_over_cells(x) - 2 * x) < 1e-6 * sizes
-    return facets.mesh.comm.allreduce(int(folded.sum())) // 2

@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fiat_doubleforms.algebra.multiindex import exponents_of_degree
 from fiat_doubleforms.elements.cells import Array, Indices, barycentric
 from fiat_doubleforms.elements.polynomials import orthonormal_derivatives, orthonormal_polynomials
 from fiat_doubleforms.triangulations.connectivity import Connectivity
-from fiat_doubleforms.triangulations.defects import Cells
+from fiat_doubleforms.triangulations.defects import Inspection, warn
+from fiat_doubleforms.triangulations.shapes import CurvedCells
 from fiat_doubleforms.triangulations.subdivision import child_corners, children_of, vertex_names
 
 
@@ -74,25 +73,20 @@ class MarkedCells:
 
     def check(self) -> None:
         """Raise a ValueError that gives a place, unless the mesh can be used; or warn."""
-        self._refuse(~np.isfinite(self.points), "has a NaN or infinite coordinate")
         order = np.argsort(self.cells)
         connectivity = Connectivity(np.take_along_axis(self.cells, order, axis=1))
-        cells = Cells(np.take_along_axis(self.points, order[..., None], axis=1))
-        self._refuse(cells.degenerate(), "has no volume. Mesh it again")
-        if self.degree > 1:
-            edges = self.points[:, 1 : self.dim + 1] - self.points[:, :1]
-            lattice = np.array(exponents_of_degree(self.dim + 1, 2 * self.degree))[:, 1:]
-            slopes = orthonormal_derivatives(self.degree, lattice / (2 * self.degree), 1)[1]
-            for weights in slopes @ self._to_polynomials():
-                self._refuse(
-                    np.linalg.det(weights @ self.points @ edges.swapaxes(1, 2)) <= 0,
-                    "is so curved that it folds over. Refine there, or set Mesh.HighOrderOptimize",
-                )
+        is_curved = self.degree > 1
+        inspection = Inspection(
+            np.take_along_axis(self.points, order[..., None], axis=1),
+            connectivity.cell_faces,
+            is_glued=self.is_periodic,
+            curved=CurvedCells(self.points, self.dim, self.degree, self._tables)
+            if is_curved
+            else None,
+        )
         if self.is_periodic:
-            self._require_distinct_edges()
-        branches = connectivity.valence(self.dim - 1) > 2
-        self._refuse(branches, "shares a facet with two others, so the mesh branches")
-        self._refuse(cells.folded(connectivity), "is folded over a neighbour. Mesh it again")
+            self._require_distinct_edges(inspection)
+        inspection.require_usable()
         known = _as_items(connectivity.faces(self.dim - 1))
         for number, members in self.facet_groups.items():
             if not np.isin(_as_items(np.sort(members)), known).all():
@@ -100,18 +94,18 @@ class MarkedCells:
                     f"group {self.names[self.dim - 1, number] or number} has facets that belong to "
                     "no cell. Put the whole body in physical groups, and embed what lies inside it."
                 )
-        cells.warn(connectivity, self._name)
+        warn(inspection.slivers(), *inspection.flaws())
 
-    def _require_distinct_edges(self) -> None:
+    def _require_distinct_edges(self, inspection: Inspection) -> None:
         """With too few cells between glued sides, two edges would be taken for one."""
         first, second = np.array(list(combinations(range(self.dim + 1), 2))).T
         ends = np.sort(np.stack([self.cells[:, first], self.cells[:, second]], axis=-1))
-        problem = "is too large to glue. Use at least three cells between periodic sides"
-        self._refuse(ends[..., 0] == ends[..., 1], problem)
+        problem = "is too large to glue. Use at least three cells between periodic sides."
+        inspection.refuse(ends[..., 0] == ends[..., 1], problem)
         _, numbers, counts = np.unique(
             _as_items(np.sort(self.cells)), return_inverse=True, return_counts=True
         )
-        self._refuse(counts[numbers] > 1, problem)
+        inspection.refuse(counts[numbers] > 1, problem)
         # Glued edges have no point in common, whereas two that are mistaken for one have.
         _, numbers = np.unique(_as_items(ends), return_inverse=True)
         segments = np.stack([self.points[:, first], self.points[:, second]], axis=2)
@@ -119,17 +113,14 @@ class MarkedCells:
         other = np.zeros((numbers.max() + 1, *segments.shape[2:]))
         other[numbers] = segments
         shared = (segments[:, :, :, None] == other[numbers][:, :, None]).all(axis=-1)
-        self._refuse(shared.sum(axis=(2, 3)) == 1, problem)
+        inspection.refuse(shared.sum(axis=(2, 3)) == 1, problem)
 
     def _to_polynomials(self) -> Array:
         return np.linalg.inv(orthonormal_polynomials(self.degree, self.reference).T)
 
-    def _refuse(self, faults: NDArray[np.bool_], problem: str) -> None:
-        for cell in np.flatnonzero(faults.reshape(len(self.cells), -1).any(axis=1))[:1]:
-            raise ValueError(f"{self._name(cell)} {problem}.")
-
-    def _name(self, cell: int) -> str:
-        return f"the cell at ({', '.join(f'{x:.6g}' for x in self.points[cell].mean(axis=0))})"
+    def _tables(self, points: Array) -> tuple[Array, Array]:
+        slopes = orthonormal_derivatives(self.degree, points, 1)[1]
+        return self.weights(points), slopes @ self._to_polynomials()
 
 
 def _as_items(rows: Indices) -> np.ndarray:

@@ -54,7 +54,7 @@ def test_a_lattice_without_its_flat_cells_has_cracks():
     cells = Delaunay(points := lattice(4, 2)).simplices
     solid = abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]])) > 1e-12
     mesh, message = the_warning(points, cells[solid])
-    assert "has a crack: cell " in message
+    assert "has a crack: cell" in message
     assert mesh.quality().boundary_measure > 8.1
 
 
