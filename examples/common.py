@@ -17,7 +17,7 @@ from typing import Any, NoReturn
 MAX_DEGREE = 6
 #: That of `kuhn_grid`, which only the first rank would notice.
 MAX_CELLS = 10**7
-#: What any example writes. None of it may stay beside the table of a later run.
+#: What any example writes. A later run sets it aside, so that it is not taken for that run's.
 OUTPUT = [
     *("fields.pvd", "fields/fields_*.*vtu", "curvature.png", "shell.png"),
     *(f"{t}.{s}" for t in ("convergence", "flow", "load_steps") for s in ("csv", "png", "tex")),

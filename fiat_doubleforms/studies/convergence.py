@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import io
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator
 from itertools import pairwise
 from math import inf, log, nan
 from numbers import Integral
 from pathlib import Path
-from tempfile import TemporaryFile
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -16,6 +16,8 @@ from tqdm import tqdm
 
 from fiat_doubleforms.interrupts import uninterrupted
 from fiat_doubleforms.studies import presentation
+from fiat_doubleforms.studies.files import Files
+from fiat_doubleforms.studies.presentation import Column, Row
 from fiat_doubleforms.studies.ranks import Ranks
 
 if TYPE_CHECKING:
@@ -35,16 +37,18 @@ class ConvergenceStudy:
     Parameters
     ----------
     title
-        For the table and the plot.
+        For the table and the plot. Like the names of the quantities, it is plain text.
     folder, name
-        After each row the folder gets NAME.csv, NAME.tex and NAME.png. It is checked now.
+        After each row the folder gets NAME.csv, NAME.tex and NAME.png. It is checked now. Files
+        that were there are kept, as NAME.earlier-1.csv and so on, unless this run repeats them.
     by
         What the table's rates and the plot go by: "size" or "unknowns". The name of a reading,
         such as a time, gives a plot against that, and no rates.
     readings
         The quantities that are no errors, such as iterations, and so have no rate.
     replaces
-        Patterns of files in the folder that an earlier run left. They go when the first row comes.
+        Patterns of files in the folder that an earlier run left. When the first row comes they
+        move to the folder NAME.earlier-1, and so on.
     show
         Whether to print.
     comm
@@ -54,7 +58,8 @@ class ConvergenceStudy:
     ----------
     rows
         A dictionary for each mesh, with the table's columns: ``h`` for the size, and for an error
-        ``stress`` the columns ``stress_error`` and ``stress_rate``.
+        ``stress`` the columns ``stress_error`` and ``stress_rate``. A reading with the name of
+        such a column gets `` (reading)`` after it.
     """
 
     def __init__(
@@ -69,34 +74,52 @@ class ConvergenceStudy:
         show: bool = True,
         comm: Any = None,
     ) -> None:
-        self.title, self.name, self.folder = title, name, None if folder is None else Path(folder)
+        self.title = title
+        self.name = name
+        self.folder = None if folder is None else Path(folder)
         self.rows: list[dict[str, float]] = []
-        self._readings, self._replaces = _names(readings), _names(replaces)
+        self._columns: list[Column] = []
+        self._readings = _names(readings)
+        self._replaces = _names(replaces)
         if by not in ("size", "unknowns", *self._readings):
             raise ValueError(f"by must be 'size', 'unknowns' or one of the readings, not {by!r}.")
-        self._by, self._ranks = by, Ranks(comm)
+        for pattern in map(Path, self._replaces):
+            if pattern.is_absolute() or ".." in pattern.parts or not pattern.parts:
+                raise ValueError(f"replaces takes patterns inside the folder, not '{pattern}'.")
+        self._by = by
+        self._ranks = Ranks(comm)
         self._show = show and self._ranks.is_first
+        self._files = Files(self.folder or Path(), name, SUFFIXES)
+        self._plots: dict[Path, Files] = {}
         if self.folder:
-            self._ranks.on_first(self._prepare_folder)
+            self._ranks.on_first(self._files.prepare)
         if title:
             self._print(title)
 
-    def add(self, *, save: Callable[[Path], object] | None = None, **values: complex) -> None:
+    def add(self, /, *, save: Callable[[Path], object] | None = None, **values: complex) -> None:
         """Add a mesh: its `size` or `unknowns` or both, its errors, and its readings.
 
         If there is a folder, `save` is called with it on all ranks, to write the mesh's fields.
         Ctrl-C waits until they and the table are written, so that the two belong together.
         """
-        row = self._row(values)
+        if save is not None and not callable(save):
+            # A quantity may have this name too.
+            return self._add({**values, "save": save}, None)
+        return self._add(values, save)
+
+    def _add(self, values: dict[str, complex], save: Callable[[Path], object] | None) -> None:
+        columns = self._columns or _columns(values, self._readings)
+        row = self._row(columns, values)
         with uninterrupted():
-            if self.folder and not self.rows:
-                self._ranks.on_first(self._remove_earlier_files)
+            if self.folder:
+                self._ranks.on_first(self._make_room)
             if self.folder and save:
                 save(self.folder)
             if not self.rows:
-                self._print(presentation.header(row))
+                self._print(presentation.header(columns))
+            self._columns = columns
             self.rows.append(row)
-            self._print(presentation.line(row))
+            self._print(presentation.line(columns, row))
             if self.folder:
                 self._ranks.on_first(self._write)
 
@@ -109,116 +132,123 @@ class ConvergenceStudy:
 
         By "size" the error goes like size^rate, and by "unknowns" like unknowns^-rate.
         """
-        errors = [key.removesuffix("_error") for key in self._columns if key.endswith("_error")]
+        errors = [each.name for each in self._columns if each.kind == "error"]
         if quantity not in errors:
             raise ValueError(f"This study has no error {quantity!r}, but {errors}.")
-        if (by := by or self._by) not in ("size", "unknowns") or _column(by) not in self._columns:
+        by = by or self._by
+        if by not in {"size", "unknowns"} & {each.kind for each in self._columns}:
             raise ValueError(
                 f"Rates go by 'size' or 'unknowns', if the rows have that, not {by!r}."
             )
-        return [_rate(*pair, f"{quantity}_error", by) for pair in pairwise(self.rows)]
+        return [_rate(*pair, quantity, by) for pair in pairwise(self.rows)]
 
     def table(self) -> str:
         """Return the aligned table."""
-        lines = [*map(presentation.header, self.rows[:1]), *map(presentation.line, self.rows)]
-        return "\n".join(lines)
+        lines = [presentation.line(self._columns, row) for row in self.rows]
+        return "\n".join([presentation.header(self._columns), *lines])
 
     __str__ = table
 
     def csv(self) -> str:
         """Return the table as CSV, with all digits."""
-        return presentation.as_csv(self.rows)
+        return presentation.as_csv(self._columns, self.rows)
 
     def latex(self) -> str:
         """Return the table as a LaTeX tabular."""
-        return presentation.as_latex(self.rows)
+        return presentation.as_latex(self._columns, self.rows)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Return a log-log plot of the errors with reference slopes, and save it if asked."""
         if not self.rows:
             raise ValueError("This study has no rows to plot. Add a mesh first.")
-        figure = presentation.as_figure(self.rows, self.title, _column(self._by))
+        step = next(each for each in self._columns if each.name == self._by)
+        figure = presentation.as_figure(self._columns, self.rows, str(self.title or ""), step)
         if path is not None:
-            self._ranks.on_first(lambda: figure.savefig(Path(path)))
+            self._ranks.on_first(lambda: self._save_plot(figure, Path(path)))
         return figure
 
-    @property
-    def _columns(self) -> list[str]:
-        return [*self.rows[0]] if self.rows else []
-
-    def _row(self, values: dict[str, complex]) -> dict[str, float]:
+    def _row(self, columns: list[Column], values: dict[str, complex]) -> dict[str, float]:
         if self._by not in values:
             raise ValueError(f"This study goes by {self._by!r}. Give that, or choose another `by`.")
-        row: dict[str, float] = {}
-        for name, value in values.items():
-            number = _number(name, value)
-            if name in ("size", "unknowns") and not 0 < number < inf:
-                raise ValueError(f"{name} must be positive and finite, not {value}.")
-            if name in ("size", "unknowns", *self._readings):
-                row[_column(name)] = number
-            elif number < 0:
-                raise ValueError(
-                    f"The error {name} is {value}. Pass its abs, or list it in readings."
-                )
-            else:
-                row[f"{name}_error"], row[f"{name}_rate"] = number, nan
-        if not self.rows:
-            return row
-        if {*row} != {*self._columns}:
-            given, known = (
-                sorted(k for k in each if "_rate" not in k) for each in (row, self._columns)
+        if {*values} != (known := {each.name for each in columns}):
+            raise ValueError(
+                f"Each row needs the same quantities: {sorted(known)}, and not {sorted(values)}."
             )
-            raise ValueError(f"Each row needs the same quantities: {known}, and not {given}.")
-        for key in row if self._by in ("size", "unknowns") else ():
-            if key.endswith("_error"):
-                row[key.removesuffix("error") + "rate"] = _rate(self.rows[-1], row, key, self._by)
-        return {key: row[key] for key in self._columns}
+        row: dict[str, float] = {}
+        for key, kind, name in columns:
+            row[key] = nan if kind == "rate" else _number(name, values[name])
+            if kind in ("size", "unknowns") and not 0 < row[key] < inf:
+                raise ValueError(f"{name} must be positive and finite, not {values[name]}.")
+            if kind == "error" and row[key] < 0:
+                raise ValueError(
+                    f"The error {name} is {values[name]}. Pass its abs, or list it in readings."
+                )
+        for key, kind, name in columns:
+            if kind == "rate" and self.rows and self._by in ("size", "unknowns"):
+                row[key] = _rate(self.rows[-1], row, name, self._by)
+        return row
 
     def _print(self, text: str) -> None:
         if self._show:
             with tqdm.external_write_mode():
                 print(text, flush=True)
 
-    def _path(self, suffix: str) -> Path:
-        assert self.folder is not None
-        return self.folder / f"{self.name}{suffix}"
-
-    def _prepare_folder(self) -> None:
-        """Fail before the work, not after it, if the results cannot be written."""
-        folder = self._path("").parent
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            TemporaryFile(dir=folder).close()
-            for path in filter(Path.exists, map(self._path, SUFFIXES)):
-                path.open("a").close()
-        except OSError as error:
-            raise ValueError(
-                f"cannot use {folder} as the output folder: {error.strerror}"
-            ) from None
-
-    def _remove_earlier_files(self) -> None:
-        assert self.folder is not None
-        for path in [path for pattern in self._replaces for path in self.folder.glob(pattern)]:
-            if path.is_file():
-                path.unlink()
+    def _make_room(self) -> None:
+        places = self._files.make_room(() if self.rows else self._replaces)
+        own = {p.suffix: places[p] for p in places if p.stem == Path(self.name).name}
+        start = presentation.LATEX_START.encode()
+        if own and not (".tex" in own and own[".tex"].read_bytes().startswith(start)):
+            self._print(f"Files that were in the way are now {', '.join(map(str, own.values()))}")
 
     def _write(self) -> None:
-        """Each file takes its place whole, so even a job that is killed leaves a table."""
-        for suffix in SUFFIXES:
-            draft = self._path(f".draft{suffix}")
-            if suffix == ".png":
-                presentation.as_figure(self.rows, self.title, _column(self._by)).savefig(draft)
-            else:
-                draft.write_bytes((self.csv() if suffix == ".csv" else self.latex()).encode())
-            draft.replace(self._path(suffix))
+        self._files.write(".csv", self.csv().encode())
+        self._files.write(".tex", self.latex().encode())
+        self._files.write(".png", _image(self.plot(), ".png"))
+        self._files.drop_copies()
+
+    def _save_plot(self, figure: Figure, path: Path) -> None:
+        suffix = path.suffix or ".png"
+        image = _image(figure, suffix)
+        files = self._plots.setdefault(path, Files(path.parent, path.stem, [suffix]))
+        files.prepare()
+        files.make_room()
+        files.write(suffix, image)
+        files.drop_copies()
+
+
+def _columns(names: Collection[str], readings: Collection[str]) -> list[Column]:
+    columns = []
+    for name in names:
+        if name == "size":
+            columns.append(Column("h", "size", name))
+        elif name == "unknowns":
+            columns.append(Column(name, "unknowns", name))
+        elif name in readings:
+            columns.append(Column(name, "reading", name))
+        else:
+            columns += [
+                Column(f"{name}_error", "error", name),
+                Column(f"{name}_rate", "rate", name),
+            ]
+    for place, column in enumerate(columns):
+        while column.kind == "reading" and sum(each.key == column.key for each in columns) > 1:
+            columns[place] = column = column._replace(key=f"{column.key} (reading)")
+    return columns
+
+
+def _image(figure: Figure, suffix: str) -> bytes:
+    """Return the file of a figure. It has no date, so that the same plot gives the same bytes."""
+    from matplotlib import rc_context
+
+    undated = {".pdf": {"metadata": {"CreationDate": None}}, ".svg": {"metadata": {"Date": None}}}
+    image = io.BytesIO()
+    with rc_context({"svg.hashsalt": "study"}):
+        figure.savefig(image, format=suffix[1:], **undated.get(suffix.lower(), {}))
+    return image.getvalue()
 
 
 def _names(names: Collection[str]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names)
-
-
-def _column(name: str) -> str:
-    return "h" if name == "size" else name
 
 
 def _number(name: str, value: complex) -> float:
@@ -231,8 +261,9 @@ def _number(name: str, value: complex) -> float:
     return float(value.real)
 
 
-def _rate(before: presentation.Row, after: presentation.Row, key: str, by: str) -> float:
-    refinement = log(before[_column(by)] / after[_column(by)]) * (1 if by == "size" else -1)
+def _rate(before: Row, after: Row, name: str, by: str) -> float:
+    key = f"{name}_error"
+    refinement = log(before["h"] / after["h"] if by == "size" else after[by] / before[by])
     if not (refinement and 0 < before[key] < inf and 0 < after[key] < inf):
         return nan
     return log(before[key] / after[key]) / refinement

@@ -1,100 +1,146 @@
-"""The rows of a study as text, CSV, LaTeX and a plot."""
+"""The rows of a study as text, CSV, LaTeX and a plot. A user's name is only text in each."""
 
 from __future__ import annotations
 
 import csv
 import io
 import re
+import textwrap
+import unicodedata
 from collections.abc import Mapping, Sequence
 from math import isfinite, isnan
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: A column NAME_error is followed by NAME_rate.
 Row = Mapping[str, float]
-LATEX_VERSION = 1
+LATEX_START = "% fiat-doubleforms table, format 1"
+_LATEX = {
+    **{sign: "\\" + sign for sign in "&%$#{}"},
+    **{sign: f"${sign}$" for sign in "<>|"},
+    **{sign: f"$_{digit}$" for digit, sign in enumerate("₀₁₂₃₄₅₆₇₈₉")},
+    **{sign: f"$^{digit}$" for digit, sign in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+    **{
+        sign: "$\\" + unicodedata.name(sign).split()[-1].lower().replace("md", "mbd") + "$"
+        for sign in "αβγδεζηθικλμνξπρστυφχψω∇"
+    },
+    **{sign: f"$\\{unicodedata.name(sign).split()[-1].title()}$" for sign in "ΓΔΘΞΠΣΦΨΩ"},
+    "Λ": r"$\Lambda$",
+    "∞": r"$\infty$",
+    "∂": r"$\partial$",
+    "−": "$-$",
+    "‖": r"$\|$",
+    "\\": r"\textbackslash{}",
+    "^": r"\^{}",
+    "~": r"\~{}",
+    '"': r"\texttt{\char34}",
+    "_": " ",
+}
+_AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def header(row: Row) -> str:
+class Column(NamedTuple):
+    """A key of the rows, what it holds, and the name under which the user gives that."""
+
+    key: str
+    kind: Literal["size", "unknowns", "reading", "error", "rate"]
+    name: str
+
+
+def header(columns: Sequence[Column]) -> str:
     """Return the line above the rows."""
-    return "  ".join(key.rjust(_width(key)) for key in row)
+    return "  ".join(map(_heading, columns))
 
 
-def line(row: Row) -> str:
+def line(columns: Sequence[Column], row: Row) -> str:
     """Return a row, in columns whose widths do not depend on the rows that follow."""
-    return "  ".join(_text(key, value).rjust(_width(key)) for key, value in row.items())
+    return "  ".join(_text(each, row).rjust(len(_heading(each))) for each in columns)
 
 
-def as_csv(rows: Sequence[Row]) -> str:
+def as_csv(columns: Sequence[Column], rows: Sequence[Row]) -> str:
     """Return the rows with all their digits."""
+    # After an apostrophe a spreadsheet starts no formula. Some split the line at semicolons.
+    keys = [re.sub(r"(^|;)(?=['\" ]*[-=+@])", r"\1'", _visible(each.key)) for each in columns]
     text = io.StringIO()
-    csv.writer(text).writerows([rows[0], *(row.values() for row in rows)] if rows else [])
+    csv.writer(text).writerows([keys, *(row.values() for row in rows)] if rows else [])
     return text.getvalue()
 
 
-def as_latex(rows: Sequence[Row]) -> str:
+def as_latex(columns: Sequence[Column], rows: Sequence[Row]) -> str:
     """Return a tabular that needs no package."""
-    keys = [*rows[0]] if rows else ["h"]
-    body = [[_latex_number(key, value) for key, value in row.items()] for row in rows]
-    first, *others = (" & ".join(cells) + r" \\" for cells in ([*map(_latex_name, keys)], *body))
-    start = f"% fiat-doubleforms table, format {LATEX_VERSION}"
-    begin, rule = rf"\begin{{tabular}}{{{'r' * len(keys)}}}", r"\hline"
-    return "\n".join([start, begin, rule, first, rule, *others, rule, r"\end{tabular}", ""])
+    names = [*map(_latex_name, columns)] or ["$h$"]
+    body = [[_latex_number(each, row) for each in columns] for row in rows]
+    first, *others = (" & ".join(cells) + r" \\" for cells in (names, *body))
+    begin, rule = rf"\begin{{tabular}}{{{'r' * len(names)}}}", r"\hline"
+    return "\n".join([LATEX_START, begin, rule, first, rule, *others, rule, r"\end{tabular}", ""])
 
 
-def as_figure(rows: Sequence[Row], title: str, step: str) -> Figure:
+def as_figure(columns: Sequence[Column], rows: Sequence[Row], title: str, step: Column) -> Figure:
     """Plot the errors against `step`, each with its nearest slope; without any, the last column."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(6, 4.5), layout="constrained")
-    axes, x = figure.subplots(), np.array([row[step] for row in rows], dtype=float)
-    errors = [key for key in rows[0] if key.endswith("_error")]
-    for key in errors or [*rows[0]][-1:]:
-        y = np.array([row[key] for row in rows], dtype=float)
-        rate = rows[-1].get(key.removesuffix("error") + "rate", np.nan)
-        label = key.replace("_", " ") + ("" if isnan(rate) else f", last rate {rate:.2f}")
-        (curve,) = axes.plot(x, y, "o-", label=label)
+    axes, x = figure.subplots(), np.array([row[step.key] for row in rows], dtype=float)
+    errors = [each for each in columns if each.kind == "error"]
+    for column in errors or columns[-1:]:
+        y = np.array([row[column.key] for row in rows], dtype=float)
+        rate = rows[-1][f"{column.name}_rate"] if errors else np.nan
+        label = _visible(column.key).replace("_", " ")
+        (curve,) = axes.plot(
+            x, y, "o-", label=label + f", last rate {rate:.2f}" * (not isnan(rate))
+        )
         # By unknowns the rates are whole orders over the dimension.
-        order = np.round(2 * rate) / 2 if step == "h" else np.round(12 * rate) / 12
+        order = np.round(2 * rate) / 2 if step.kind == "size" else np.round(12 * rate) / 12
         if order > 0:
-            slope = y[-1] / 2 * (x / x[-1]) ** (order if step == "h" else -order)
+            slope = y[-1] / 2 * (x / x[-1]) ** (order if step.kind == "size" else -order)
             axes.plot(
                 x, slope, "--", color=curve.get_color(), linewidth=0.8, label=f"slope {order:.3g}"
             )
-    axes.set(xlabel=step, xscale="log" if step in ("h", "unknowns") else "linear")
+    axes.set_xscale("linear" if step.kind == "reading" else "log")
+    axes.set_xlabel(_visible(step.key), **_AS_TEXT)
     positive = [np.array(curve.get_ydata()) > 0 for curve in axes.lines]
     if np.any(positive) if errors else np.all(positive):
         axes.set_yscale("log", nonpositive="mask")
-    axes.set_title(title, fontsize="medium", wrap=True)
-    axes.legend()
+    # Matplotlib's own wrapping would parse what stands between dollar signs.
+    lines = [textwrap.fill(_visible(each), 72) for each in title.splitlines()]
+    axes.set_title("\n".join(lines), fontsize="medium", **_AS_TEXT)
+    for text in axes.legend(handles=axes.lines).get_texts():
+        text.set(**_AS_TEXT)
     return figure
 
 
-def _width(key: str) -> int:
-    return max(len(key), 9)
+def _visible(name: str) -> str:
+    """Spell out line ends and other control characters."""
+    is_control = ("Cc", "Cs", "Zl", "Zp").__contains__
+    return "".join(ascii(c)[1:-1] if is_control(unicodedata.category(c)) else c for c in name)
 
 
-def _text(key: str, value: float) -> str:
-    if key.endswith("_rate"):
+def _heading(column: Column) -> str:
+    return _visible(column.key).rjust(9)
+
+
+def _text(column: Column, row: Row) -> str:
+    value = row[column.key]
+    if column.kind == "rate":
         return "-" if isnan(value) else f"{value:.2f}"
-    if key.endswith("_error"):
+    if column.kind == "error":
         return f"{value:.3e}"
     return str(value) if isinstance(value, int) else f"{value:.6g}"
 
 
-def _latex_name(key: str) -> str:
-    if key == "h" or key.endswith("_rate"):
-        return "$h$" if key == "h" else "rate"
-    words = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "_": " "}
-    return re.sub(r"[\\^~_&%$#{}]", lambda match: words.get(match[0], "\\" + match[0]), key)
+def _latex_name(column: Column) -> str:
+    if column.kind in ("size", "rate"):
+        return "$h$" if column.kind == "size" else "rate"
+    # The braces part what would become one sign, such as a dash.
+    name = "".join(_LATEX.get(sign, sign) for sign in _visible(column.key))
+    return re.sub(r"-(?=-)|[!?`](?=`)|'(?=')", r"\g<0>{}", name)
 
 
-def _latex_number(key: str, value: float) -> str:
-    if not isfinite(value):
+def _latex_number(column: Column, row: Row) -> str:
+    if not isfinite(row[column.key]):
         return "--"
-    digits, _, power = _text(key, value).partition("e")
+    digits, _, power = _text(column, row).partition("e")
     return rf"${digits} \times 10^{{{int(power)}}}$" if power else f"${digits}$"

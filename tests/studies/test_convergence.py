@@ -108,3 +108,86 @@ def test_other_mistakes(tmp_path):
     (tmp_path / "convergence.png").mkdir()
     with pytest.raises(ValueError, match="as the output folder: Is a directory"):
         ConvergenceStudy(folder=tmp_path)
+
+
+def test_a_reading_is_no_column_of_ours():
+    readings = {"flow_rate": 1.5e-4, "h": 0.3, "energy_error": -0.3, "u_rate": 7.0, "save": 1}
+    study = ConvergenceStudy(readings=readings, show=False)
+    for size in (1, 0.5):
+        study.add(size=size, u=size**2, self=size, **readings)
+    assert study.rows[1] == {
+        **{"h": 0.5, "u_error": 0.25, "u_rate": 2, "self_error": 0.5, "self_rate": 1},
+        **{"flow_rate": 1.5e-4, "h (reading)": 0.3, "energy_error": -0.3},
+        **{"u_rate (reading)": 7, "save": 1},
+    }
+    assert study.table().split()[-5:] == ["0.00015", "0.3", "-0.3", "7", "1"]
+    assert "& flow rate & h (reading) & energy error &" in study.latex()
+    assert [line.get_label()[:6] for line in study.plot().axes[0].lines[::2]] == [
+        "u erro",
+        "self e",
+    ]
+    with pytest.raises(ValueError, match="no error 'energy'"):
+        study.rates("energy")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("name", "in_csv", "in_latex"),
+    [
+        ("=1+1", "'=1+1", "=1+1"),
+        ("a;@b--c", "a;'@b--c", "a;@b-{}-c"),
+        (r"$\bm{u}$", r"$\bm{u}$", r"\$\textbackslash{}bm\{u\}\$"),
+        ("_σ<1,\n", "_σ<1,\\n", r" $\sigma$$<$1,\textbackslash{}n"),
+    ],
+)
+def test_a_name_is_only_text(name, in_csv, in_latex, tmp_path):
+    study = ConvergenceStudy(name.strip() * 30, tmp_path, by=name, readings=[name])
+    study.add(**{name: 1, f"{name}!": 0.5})
+    assert next(csv.reader(study.csv().splitlines()))[:2] == [in_csv, f"{in_csv}!_error"]
+    assert f"{in_latex} & {in_latex}! error & rate" in study.latex()
+    assert len(study.table().splitlines()) == 2
+    assert len(study.plot().axes[0].get_legend().get_texts()) == 1
+
+
+def contents(folder):
+    files = filter(lambda path: path.is_file(), folder.rglob("*"))
+    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
+
+
+def run(folder, *sizes):
+    def save(folder):
+        (folder / "fields").mkdir(exist_ok=True)
+        (folder / "fields" / "u.vtu").write_text(str(size))
+
+    study = ConvergenceStudy(folder=folder, replaces="**/*.vtu")
+    for size in sizes:
+        study.add(size=size, u=size**2, save=save)
+    study.plot(folder / "plot.pdf")
+    return contents(folder)
+
+
+def test_nothing_in_the_folder_is_lost(tmp_path, capsys):
+    for name in ("convergence.tex", "convergence.draft.csv", "mine.vtu", "plot.pdf"):
+        (tmp_path / name).write_text(f"my own {name}")
+    own = contents(tmp_path)
+    first = run(tmp_path, 1, 0.25)
+    assert "convergence.earlier-1.tex" in capsys.readouterr().out
+    second = run(tmp_path, 1)
+    assert {*own.values()} < {*first.values()} < {*second.values()}
+    assert second["convergence.earlier-2.csv"] == first["convergence.csv"]
+    assert second["convergence.earlier-2/fields/u.vtu"] == b"0.25"
+    run(tmp_path, 1, 0.25)
+    assert run(tmp_path, 1).keys() == run(tmp_path, 1, 0.25).keys()
+
+
+def test_a_run_that_is_repeated_leaves_no_copy(tmp_path):
+    assert run(tmp_path, 1, 0.5) == run(tmp_path, 1, 0.5)
+    assert not [*tmp_path.glob("*earlier*")]
+
+
+def test_two_studies_with_one_name_lose_no_row(tmp_path):
+    studies = [ConvergenceStudy(folder=tmp_path) for _ in range(2)]
+    for size in (1, 0.5):
+        for power, study in enumerate(studies):
+            study.add(size=size, u=size**power + power)
+    assert {study.csv().encode() for study in studies} < {*contents(tmp_path).values()}
