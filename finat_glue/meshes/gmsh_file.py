@@ -27,7 +27,7 @@ ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 
 def read_cells(path: Path, periodic: bool) -> MarkedCells:
     """Return the cells of the highest dimension, with their groups and those of their facets."""
-    content = _parse(path, periodic)
+    content = _parse(path)
     dim = max((block["dim"] for block in content["blocks"]), default=0)
     if dim < 2:
         raise ValueError(
@@ -38,6 +38,8 @@ def read_cells(path: Path, periodic: bool) -> MarkedCells:
         [b for b in content["blocks"] if b["dim"] == d] for d in (dim, dim - 1)
     )
     _require_simplices(cell_blocks, dim)
+    _require_distinct_names(cell_blocks)
+    _require_distinct_names(facet_blocks)
     position = np.argsort(content["tags"])
 
     def rows(tags: Indices) -> Indices:
@@ -47,6 +49,8 @@ def read_cells(path: Path, periodic: bool) -> MarkedCells:
     # Format 2 lists a cell once for each of its groups.
     cell_of_row = distinct_rows(np.sort(nodes[:, : dim + 1]))[1]
     first = np.unique(cell_of_row, return_index=True)[1]
+    if (np.sort(nodes) != np.sort(nodes[first])[cell_of_row]).any():
+        raise ValueError("lists a cell twice, with different nodes between its vertices.")
     ends = np.cumsum([len(block["nodes"]) for block in cell_blocks])
     nodes, vertex = nodes[first], _vertex_of_node(rows(content["pairs"]), len(position), periodic)
     # Nodes that are no cell's vertex get negative numbers, and the others consecutive ones.
@@ -72,7 +76,7 @@ def read_cells(path: Path, periodic: bool) -> MarkedCells:
     )
 
 
-def _parse(path: Path, periodic: bool) -> dict[str, Any]:
+def _parse(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise ValueError("no such file")
     try:
@@ -87,11 +91,13 @@ def _parse(path: Path, periodic: bool) -> dict[str, Any]:
         source.write_bytes(data)
         is_format_2 = re.match(rb"\S+\s+2", data) is not None
         program = Path(__file__).with_name("gmsh_parser.py")
-        command = [sys.executable, "-P", program, source, target, is_format_2, periodic]
+        command = [sys.executable, "-P", program, source, target, is_format_2]
         result = subprocess.run(list(map(str, command)), capture_output=True, check=False)
-        if result.returncode == 0:
-            return pickle.loads(target.read_bytes())
-        last_line = result.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        content = pickle.loads(target.read_bytes()) if result.returncode == 0 else {}
+    if "blocks" in content:
+        return content
+    last_line = content.get("fault") or result.stderr.decode(errors="replace")
+    last_line = last_line.strip().rpartition("\n")[2]
     if "cannot open shared object" in last_line:
         raise ValueError(f"the gmsh module needs a system library that is missing ({last_line})")
     reason = last_line.removeprefix("Exception: ").replace(str(source), path.name) or "Gmsh crashed"
@@ -106,12 +112,14 @@ def _normalised(data: bytes) -> bytes:
     data = data.removeprefix(codecs.BOM_UTF8)
     # Anything else Gmsh would run as a script.
     header = re.match(
-        rb"\s*(?:\$Comments.*?\$EndComments\s*)?(\$MeshFormat\s+\S+\s+([01])\s)", data, re.DOTALL
+        rb"\s*(?:\$Comments.*?\$EndComments\s*)?(\$MeshFormat\s+(\S+)\s+([01])\s)", data, re.DOTALL
     )
     if header is None:
         raise ValueError("expected a Gmsh .msh file; make one with gmsh -2 or gmsh -3")
+    if not header[2].startswith((b"2", b"4.1")):
+        raise ValueError(f"has the format {header[2].decode()}. Save it in format 2.2 or 4.1.")
     data = data[header.start(1) :]
-    if header[2] == b"0":
+    if header[3] == b"0":
         lines = (line.strip() for line in data.splitlines())
         data = b"\n".join(filter(None, lines)) + b"\n"
     if b"$EndElements" not in data:
@@ -144,9 +152,24 @@ def _require_simplices(blocks: list[dict[str, Any]], dim: int) -> None:
         raise ValueError("has cells of different orders. Mesh it with one -order.")
 
 
+def _require_distinct_names(blocks: list[dict[str, Any]]) -> None:
+    numbers: dict[str, int] = {}
+    for number, name in (each for block in blocks for each in block["groups"].items()):
+        if name and (first := numbers.setdefault(name, number)) != number:
+            raise ValueError(
+                f"the groups {first} and {number} are both named {name!r}. Rename one of them, or "
+                "make them one group."
+            )
+
+
 def _vertex_of_node(pairs: Indices, count: int, periodic: bool) -> Indices:
-    if periodic and not pairs.size:
-        raise ValueError("has no periodic sides to glue. Use Gmsh's Periodic, or periodic=False.")
+    if not periodic:
+        return np.arange(count)
+    if not pairs.size:
+        raise ValueError(
+            "has no periodic sides to glue. Use Gmsh's Periodic and save in format 4.1, as Gmsh "
+            "leaves them out of format 2.2 if there are physical groups; or pass periodic=False."
+        )
     links = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(count, count))
     return connected_components(links, directed=False)[1]
 

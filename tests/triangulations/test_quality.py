@@ -5,9 +5,11 @@ from itertools import combinations, product
 
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 from scipy.spatial import Delaunay
 
 from fiat_doubleforms import MeshWarning, Triangulation, kuhn_grid, simplex_boundary
+from fiat_doubleforms.triangulations.triangulation import require_no_slivers, require_sound_mesh
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.quick]
 
@@ -47,7 +49,8 @@ def test_delaunays_slivers_get_one_warning():
     assert f"the worst is cell {worst.cell}, " in message
     assert "subdivide" in message
     assert "crack" not in message
-    mesh.subdivide(2)
+    with pytest.raises(ValueError, match="allow_slivers=True"):
+        require_no_slivers(mesh.subdivide(2))
 
 
 def test_a_lattice_without_its_flat_cells_has_cracks():
@@ -64,7 +67,68 @@ def test_a_slit_and_a_hanging_vertex(scale, is_embedded):
     points = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0.5], [0, 0], [1, 1]]) + 100
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(2 + is_embedded, 2)))[0].T
     for cells in ([[0, 1, 2], [5, 6, 3]], [[0, 1, 2], [0, 4, 3], [4, 2, 3]]):
-        assert "Unless a slit is meant" in the_warning(scale * points @ turn, cells)[1]
+        mesh, message = the_warning(scale * points @ turn, cells)
+        assert "Unless a slit is meant" in message
+        if len(cells) == 2:
+            require_sound_mesh(mesh)
+    with pytest.raises(ValueError, match="hanging vertex"):
+        require_sound_mesh(mesh.subdivide(2))
+
+
+@pytest.mark.parametrize("dim", [2, 3, 4])
+@pytest.mark.parametrize("is_closed", [False, True])
+def test_two_fans_at_one_bone(dim, is_closed):
+    part = simplex_boundary(dim)
+    cells = part.cells if is_closed else part.cells[:1]
+    bone = part.points[: dim - 1]
+    # The copy is turned by a half around the bone.
+    along = np.linalg.pinv(bone - bone[0]) @ (bone - bone[0])
+    points = np.vstack(
+        [part.points, bone[0] + (part.points - bone[0]) @ (2 * along - np.eye(dim + 1))]
+    )
+    mesh, message = the_warning(
+        points, [*cells, *np.where(cells < dim - 1, cells, cells + dim + 2)]
+    )
+    assert "two fans" in message
+    with pytest.raises(ValueError, match="two fans"):
+        require_sound_mesh(mesh)
+
+
+def test_a_fold_in_a_tilted_plane_is_refused():
+    grid = kuhn_grid(2, 4)
+    points = grid.points + [0.4, 0] * (grid.points == 0.5).all(axis=1, keepdims=True)
+    with pytest.raises(ValueError, match="folded"):
+        Triangulation(points @ [[1, 0.3, 2], [0, 1, 1]], grid.cells)
+
+
+@pytest.mark.parametrize(("dim", "ambient"), [(2, 2), (2, 3), (3, 3)])
+def test_two_simplices_overlap_if_a_linear_program_says_so(dim, ambient):
+    rng, verdicts = np.random.default_rng(0), []
+    for points in rng.normal(size=(60, 2, dim + 1, dim)):
+        # The largest t for which a point has all its barycentric coordinates above t.
+        to_weights = np.hstack(np.linalg.inv(np.insert(points, 0, 1, axis=2))).T
+        depth = -linprog(
+            [-1] + [0] * dim,
+            np.insert(-to_weights[:, 1:], 0, 1, axis=1),
+            to_weights[:, 0],
+            bounds=(None, None),
+        ).fun
+        placed = np.vstack(points) @ rng.normal(size=(dim, ambient))
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                Triangulation(placed, np.arange(2 * dim + 2).reshape(2, -1))
+                verdicts.append((depth > 0, False))
+            except ValueError as error:
+                verdicts.append((depth > 0, "overlap" in str(error)))
+    assert {*verdicts} == {(True, True), (False, False)}
+
+
+def test_a_fan_that_winds_twice_overlaps():
+    turns = np.exp(4j * np.pi * np.arange(7) / 7)
+    with pytest.raises(ValueError, match="overlap"):
+        Triangulation(
+            np.append(turns, 0).view(float).reshape(-1, 2), [[7, i, (i + 1) % 7] for i in range(7)]
+        )
 
 
 def test_thin_cells_and_other_units_get_no_warning():

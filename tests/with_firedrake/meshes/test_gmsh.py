@@ -1,6 +1,7 @@
 """The mesh reader, on files that Gmsh saved."""
 
 import re
+import struct
 
 import firedrake as fd
 import numpy as np
@@ -166,3 +167,74 @@ def test_damaged_files(damage, message, tmp_path):
     (tmp_path / "bad.msh").write_text(damage((STORED / "signed_curve.msh").read_text()))
     with pytest.raises(ValueError, match=message):
         read_gmsh(tmp_path / "bad.msh")
+
+
+def packed(kind):
+    return lambda *numbers: struct.pack(f"{len(numbers)}{kind}", *numbers)
+
+
+INT, SIZE = packed("i"), packed("Q")
+TWO_CELLS = SQUARE + "Transfinite Curve{:} = 2; Transfinite Surface{1};"
+NAMED = (
+    'Physical Surface("s", 1) = {1}; Physical Curve("a", 5) = {1}; Physical Curve("b", 6) = {2};'
+)
+
+
+@pytest.mark.parametrize(
+    ("version", "binary", "old", "new", "message"),
+    [
+        (2.2, 0, b"$Elements\n4", b"$Elements\n3", r"counts in \$Elements"),
+        (2.2, 1, b"$Elements\n4", b"$Elements\n3", r"counts in \$Elements"),
+        (2.2, 1, b"$Nodes\n4", b"$Nodes\n5", r"counts in \$Nodes"),
+        (4.1, 0, b"\n2 1 2 2\n", b"\n2 1 2 1\n", r"counts in \$Elements"),
+        (4.1, 1, INT(2, 1, 2) + SIZE(2), INT(2, 1, 2) + SIZE(1), r"counts in \$Elements"),
+        (4.1, 0, b"\n4 4 1 0\n", b"\n4 4 0 0\n", r"counts in \$Entities"),
+        (4.1, 0, b"Names\n3", b"Names\n2", r"counts in \$PhysicalNames"),
+        (2.2, 0, b"\n4 2 2 ", b"\n3 2 2 ", "two elements have the tag 3"),
+        (2.2, 1, INT(2, 1, 2, 4), INT(2, 1, 2, 3), "two elements have the tag 3"),
+        (2.2, 0, b"\n4 0 1 0\n", b"\n3 0 1 0\n", "two nodes have the tag 3"),
+        (4.1, 1, INT(0, 4, 0) + SIZE(1, 4), INT(0, 4, 0) + SIZE(1, 3), "two nodes have the tag 3"),
+        (2.2, 0, b"\n4 0 1 0\n", b"\n9 0 1 0\n", "has the node 4, which"),
+        (4.1, 0, b"\n2 1 2 2\n", b"\n2 7 2 2\n", "no entity 7"),
+        (2.2, 0, b'"b"', b'"a"', "groups 5 and 6 are both named 'a'"),
+        (4.1, 1, b'"b"', b'"a"', "groups 5 and 6 are both named 'a'"),
+        (4.1, 0, b'6 "b"', b'5 "b"', "group 5 has the two names"),
+        (4.1, 0, b"4.1 0 8", b"4 0 8", "has the format 4"),
+    ],
+)
+def test_a_file_that_contradicts_itself(version, binary, old, new, message, tmp_path):
+    options = f"Mesh.MshFileVersion = {version}; Mesh.Binary = {binary};"
+    path = saved(tmp_path, TWO_CELLS + NAMED + options)
+    path.write_bytes(path.read_bytes().replace(old, new))
+    with pytest.raises(ValueError, match=message):
+        read_gmsh(path)
+
+
+@pytest.mark.parametrize("binary", [0, 1])
+def test_periodic_sides_and_parameters_in_format_2(binary, tmp_path):
+    glued = SQUARE + "Transfinite Curve{:} = 5; Periodic Curve{3} = {1} Translate{0, 1, 0};"
+    glued += f"Mesh.MshFileVersion = 2.2; Mesh.Binary = {binary}; Mesh.SaveParametric = 1;"
+    assert size(fd.ds, read_gmsh(saved(tmp_path, glued), periodic=True)) == pytest.approx(2)
+    with pytest.raises(ValueError, match=r"save in format 4\.1"):
+        read_gmsh(saved(tmp_path, glued + NAMED), periodic=True)
+    path = saved(tmp_path, glued + NAMED + "Mesh.MshFileVersion = 4.1;")
+    assert size(fd.ds, read_gmsh(path, periodic=True)) == pytest.approx(2)
+
+
+@pytest.mark.filterwarnings("ignore::fiat_doubleforms.MeshWarning")
+@pytest.mark.parametrize(
+    ("kind", "parts", "volume"),
+    [
+        ("Surface", "Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {0.5, 0.5, 0, 1, 1};", 1.75),
+        ("Surface", "Rectangle(1) = {-1, -1, 0, 2, 2}; Disk(2) = {0, 0, 0, 0.1};", 4),
+        ("Volume", "Box(1) = {0, 0, 0, 1, 1, 1}; Box(2) = {0.4, 0.4, 0.4, 0.1, 0.1, 0.1};", 1),
+        ("Volume", "Box(1) = {0, 0, 0, 1, 1, 1}; Box(2) = {0.99, 0, 0, 1, 1, 1};", 1.99),
+    ],
+)
+@pytest.mark.parametrize("option", ["", "Mesh.ElementOrder = 2;"])
+def test_parts_that_overlap_must_be_fused(kind, parts, volume, option, tmp_path):
+    parts = f'SetFactory("OpenCASCADE"); Mesh.MeshSizeMin = 0.5; {parts} {option}'
+    with pytest.raises(ValueError, match=r"overlap, around .* BooleanFragments"):
+        read_gmsh(saved(tmp_path, parts))
+    fused = read_gmsh(saved(tmp_path, f"{parts} BooleanFragments{{{kind}{{:}}; Delete;}}{{}}"))
+    assert fd.assemble(1 * fd.dx(fused, degree=4)) == pytest.approx(volume)
