@@ -1,10 +1,10 @@
 """Where cells touch or overlap without being neighbours. It shows at the boundary."""
 
 from collections.abc import Iterator
-from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter
 from scipy.spatial import KDTree
 
 from fiat_doubleforms.elements.cells import Array, Indices
@@ -50,6 +50,8 @@ class Boundary(Cells):
         facets = self.corners[:, 1:]
         centres, radii = _balls(facets)
         result = np.zeros(len(facets), dtype=bool)
+        if self.dim == 1:
+            return result
         for one, other in _pairs(centres, 2 * radii, centres):
             # The larger of two facets finds the smaller.
             pairs = np.stack([one, other])[:, (radii[one] >= radii[other]) & (one != other)]
@@ -110,8 +112,25 @@ def _pairs(centres: Array, radii: Array, points: Array) -> Iterator[tuple[Indice
     if not len(points) or not len(centres):
         return
     tree = KDTree(points)
-    hosts = np.flatnonzero(tree.query(centres, distance_upper_bound=1.01 * radii.max())[0] <= radii)
-    for batch in batches(len(hosts), 10 * centres.shape[1] ** 4):
-        near = tree.query_ball_point(centres[hosts[batch]], radii[hosts[batch]])
-        guests = np.fromiter(chain.from_iterable(near), dtype=np.intp)
-        yield np.repeat(hosts[batch], [*map(len, near)]), guests
+    near = np.flatnonzero(_may_be_near(centres, points, radii.max()))
+    # Two trees find their pairs far sooner than single queries, but only for one radius.
+    classes = np.floor(3 * np.log2(radii[near]))
+    for each in np.unique(classes):
+        members = near[classes == each]
+        for batch in batches(len(members), 4 * centres.shape[1] ** 4):
+            hosts = members[batch]
+            balls = KDTree(centres[hosts], balanced_tree=False)
+            pairs = balls.sparse_distance_matrix(tree, radii[hosts].max(), output_type="ndarray")
+            pairs = pairs[pairs["v"] <= radii[hosts[pairs["i"]]]]
+            yield hosts[pairs["i"]], pairs["j"]
+
+
+def _may_be_near(centres: Array, points: Array, radius: float) -> NDArray[np.bool_]:
+    """Return which centres lie in or beside a box with a point, in a grid on the first axes."""
+    centres, points = centres[:, :3], points[:, :3]
+    lower = np.minimum(centres.min(axis=0), points.min(axis=0))
+    sides = np.maximum(centres.max(axis=0), points.max(axis=0)) - lower
+    step = np.maximum(radius, sides / len(centres) ** (1 / len(sides)))
+    grid = np.zeros((sides / step).astype(int) + 1, dtype=bool)
+    grid[tuple(((points - lower) / step).astype(int).T)] = True
+    return maximum_filter(grid, 3)[tuple(((centres - lower) / step).astype(int).T)]
