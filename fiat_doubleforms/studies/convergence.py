@@ -240,10 +240,10 @@ def _image(figure: Figure, suffix: str) -> bytes:
     """Return the file of a figure. It has no date, so that the same plot gives the same bytes."""
     from matplotlib import rc_context
 
-    undated = {".pdf": {"metadata": {"CreationDate": None}}, ".svg": {"metadata": {"Date": None}}}
+    undated = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
     image = io.BytesIO()
     with rc_context({"svg.hashsalt": "study"}):
-        figure.savefig(image, format=suffix[1:], **undated.get(suffix.lower(), {}))
+        figure.savefig(image, format=suffix[1:], metadata=undated.get(suffix.lower()))
     return image.getvalue()
 
 

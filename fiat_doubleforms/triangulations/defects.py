@@ -4,6 +4,7 @@ import inspect
 import warnings
 from collections.abc import Callable
 from functools import cached_property
+from math import prod
 
 import numpy as np
 from numpy.typing import NDArray
@@ -282,7 +283,7 @@ class Inspection:
         return pinched
 
     def _describe(self, faults: NDArray[np.bool_], problem: str, advice: str) -> str:
-        cells = np.unique(np.nonzero(faults)[0]) if faults.any() else []
+        cells = np.unique(np.flatnonzero(faults) // prod(faults.shape[1:]))
         names = self.ranks.gather(np.array([self.name(cell) for cell in cells[:2]], dtype=object))
         if not len(names):
             return ""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -112,7 +113,7 @@ def determinants(matrices: Array) -> Array:
     size = matrices.shape[1]
     if not 0 < size <= 4:
         return np.linalg.det(matrices)
-    minors = {(j,): matrices[:, 0, j].copy() for j in range(size)}
+    minors: dict[tuple[int, ...], Any] = {(j,): matrices[:, 0, j].copy() for j in range(size)}
     for row in range(1, size):
         minors = {
             columns: sum(

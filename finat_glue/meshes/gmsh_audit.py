@@ -110,7 +110,7 @@ def _format_2(bodies: dict[str, bytes], is_binary: bool, shape: Shape) -> list[n
     section.end()
 
     count, section = counted("Elements")
-    words = memoryview(section.take("i4", len(section.data) // (4 if is_binary else 1)))
+    words = section.take("i4", len(section.data) // (4 if is_binary else 1)).data
     elements: list[int] = []
     is_node = bytearray(len(words))
     place = 0
