@@ -29,8 +29,11 @@ from finat_glue.meshes import derived, group_hooks
 from finat_glue.meshes.gmsh import read_gmsh
 from finat_glue.meshes.simplices import SimplexMesh, SpacetimeMesh
 from finat_glue.meshes.transfer import from_global_space, to_global_space
+from finat_glue.solvers import defaults, modes
+from finat_glue.solvers.factorization import FactorizationPC
 from finat_glue.solvers.hybridization import HybridizationPC
 from finat_glue.solvers.mass import MassPC
+from finat_glue.solvers.modes import natural_modes
 from finat_glue.solvers.options import solver_options
 from finat_glue.solvers.two_level import TwoLevelPC
 
@@ -38,6 +41,7 @@ __all__ = [
     "ConvergenceStudy",
     "DoubleFormField",
     "DoubleFormSpace",
+    "FactorizationPC",
     "HybridizationPC",
     "MassPC",
     "Metric",
@@ -51,6 +55,7 @@ __all__ = [
     "ds_cell",
     "from_global_space",
     "mesh_quality",
+    "natural_modes",
     "read_gmsh",
     "solver_options",
     "to_global_space",
@@ -58,5 +63,14 @@ __all__ = [
 ]
 
 families.register()
-hooks.install([*patches.PATCHES, *first_use.PATCHES, *group_hooks.PATCHES, *derived.PATCHES])
+hooks.install(
+    [
+        *patches.PATCHES,
+        *first_use.PATCHES,
+        *group_hooks.PATCHES,
+        *derived.PATCHES,
+        *defaults.PATCHES,
+        *modes.PATCHES,
+    ]
+)
 patches.pyop2.forget_miscompiled_kernels()

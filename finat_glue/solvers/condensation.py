@@ -28,6 +28,7 @@ from finat_glue.solvers.unknowns import (
     cell_unknowns,
     fixed_unknowns,
     new_matrix,
+    pin,
 )
 
 #: Cells at a time, which keeps the temporary arrays small.
@@ -82,7 +83,7 @@ class CondensedSystem:
         held = self.fixed.copy()
         self._interior = Interior([space[i] for i in self.kept] if interior else [])
         outer = self._interior.without(others)
-        _pin(held, null_vectors, Selection(outer, template).sum(1))
+        pin(held, null_vectors, Selection(outer, template).sum(1))
         self._broken, self._others = (
             Selection(np.where(Selection(each, template).read(held) == 0, each, -1), template)
             for each in (broken, others)
@@ -277,19 +278,6 @@ def facet_unknowns(space: WithGeometry) -> Indices:
     nodes = space.finat_element.entity_dofs()[space.mesh().topological_dimension - 1].values()
     first = space.block_size * np.array(sorted(node for each in nodes for node in each), dtype=int)
     return (first[:, None] + np.arange(space.block_size)).ravel()
-
-
-def _pin(held: PETSc.Vec, null_vectors: Sequence[PETSc.Vec], allowed: PETSc.Vec) -> None:
-    """Hold one more unknown for each null vector, by Gaussian elimination with pivoting."""
-    comm, free = held.comm.tompi4py(), (allowed.array_r != 0) & (held.array_r == 0)
-    rows = np.array([vector.array_r * free for vector in null_vectors])
-    for row in rows:
-        _, rank = max(comm.allgather((abs(row).max(initial=0), comm.rank)))
-        column = None
-        if rank == comm.rank:
-            pivot = np.argmax(abs(row))
-            held.array[pivot], column = 1, rows[:, pivot] / row[pivot]
-        rows -= np.outer(comm.bcast(column, root=rank), row)
 
 
 def _renumbered(selection: Selection, template: PETSc.Vec) -> tuple[Selection, PETSc.Vec]:

@@ -1,31 +1,26 @@
 """Hybridisation of a conforming form, as a PETSc preconditioner."""
 
-from collections.abc import Sequence
-from math import inf
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import accumulate
 from weakref import proxy
 
-import numpy as np
-from firedrake import ConvergenceError, DirichletBC, PCBase, PETSc
+from firedrake import ConvergenceError, DirichletBC, PETSc
 from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
-from petsctools import OptionsManager
 
+from finat_glue.solvers.checked import CheckedPC, reciprocal
 from finat_glue.solvers.condensation import SYSTEM, CondensedSystem, facet_unknowns
 from finat_glue.solvers.operator import Operator
 from finat_glue.solvers.unknowns import thinness
 
-MAX_REFINEMENTS = 60
 #: The least that a refinement asks of an iterative solver for the condensed system.
 REFINEMENT_RTOL = 1e-3
-#: Round-off in the residual can stop the corrections from shrinking; this much is accepted.
-ROUND_OFF_FLOOR = 1e-6
-#: A field that is smaller than this part of the solution is measured against that part.
-NEGLIGIBLE_FIELD = 1e-6
 #: Beyond these, a cell's shape or its block of the matrix is the likely cause of a failure.
 THIN, ILL_CONDITIONED = 100, 1e9
 
 
-class HybridizationPC(PCBase):
+class HybridizationPC(CheckedPC):
     """Solves a conforming system by breaking one field and eliminating it cell by cell.
 
     It refines until the original system is solved, and raises a `ConvergenceError` if it cannot.
@@ -40,6 +35,8 @@ class HybridizationPC(PCBase):
         Whether to eliminate the other fields' unknowns inside the cells too, for a symmetric form.
     ``rtol``
         The relative residual, or else the relative correction, at which refinement ends: 1e-10.
+    ``imbalance``
+        The part of the load that may have no solution on a `nullspace`, and is dropped: 1e-5.
     ``ksp_…``, ``pc_…``
         The solver for the condensed system, by default a factorisation by MUMPS.
 
@@ -49,57 +46,28 @@ class HybridizationPC(PCBase):
         The iterations on the condensed system in the last application, over all refinements.
     """
 
-    initialized: bool
+    prefix = "hybridization_"
 
     def initialize(self, pc: PETSc.PC) -> None:
-        self._prefix = (pc.getOptionsPrefix() or "") + "hybridization_"
+        super().initialize(pc)
         options, self._operator = PETSc.Options(self._prefix), Operator(pc)
         form, bcs = self._operator.form, self._operator.bcs
         test, trial = (each.function_space() for each in form.arguments())
         _require_support(test, trial, bcs)
         field = _broken_field(test, options.getInt("field") if "field" in options else None)
-        self._rtol, self.iterations = options.getReal("rtol", 1e-10), 0
+        self.iterations = 0
+        self._starts = [*accumulate(part.dof_dset.size * part.block_size for part in test)][:-1]
         self._system = CondensedSystem(
             form,
             bcs,
             field,
-            self._operator.null_vectors,
+            self._null_vectors,
             self._operator.parameters,
             interior=options.getBool("interior", False),
         )
         self._system.matrix.setAttr(SYSTEM, proxy(self._system))
         self._choose_solver(pc)
-
-    def update(self, pc: PETSc.PC) -> None:
-        if not self._operator.has_the_structure_of(pc):
-            self.destroy(pc)
-            self.initialize(pc)
-            self.initialized = True
-            return
-        was_symmetric = self._system.is_symmetric
-        self._system.assemble()
-        if self._system.is_symmetric != was_symmetric:
-            self._ksp.destroy()
-            self._choose_solver(pc)
-
-    def apply(self, pc: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
-        # PETSc does not set up again for a new null space.
-        if not self._operator.has_the_structure_of(pc):
-            self.update(pc)
-        self._require_null_vectors()
-        fixed, rtol = self._system.fixed, self._ksp.rtol
-        load = self._operator.consistent(load, self._system.is_symmetric)
-        try:
-            with self._defaults.inserted_options():
-                self._refine(load, solution, rtol)
-        except PETSc.Error as error:
-            # What the inner preconditioner raised would be buried under two of PETSc's errors.
-            raise error.__cause__ or error from None
-        finally:
-            self._ksp.setTolerances(rtol=rtol)
-        self._operator.solve_fixed_rows(fixed, load, solution)
-        # In parallel, petsc4py keeps every temporary vector until this is called.
-        PETSc.garbage_cleanup(pc.comm)
+        self._take_weights()
 
     def applyTranspose(self, pc: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         if not self._system.is_symmetric:
@@ -131,58 +99,48 @@ class HybridizationPC(PCBase):
         }
         options = PETSc.Options(self._prefix)
         defaults = direct if options.getString("pc_type", "lu") in ("lu", "cholesky") else {}
-        missing = {key: value for key, value in defaults.items() if key not in options}
-        self._defaults = OptionsManager(missing, self._prefix)
-        self._defaults.set_from_options(self._ksp)
+        # The inner solver is set up at its first use, when the user's options may be gone again.
+        self._options = defaults | options.getAll()
+        self._ksp.setOptionsPrefix(self._prefix)
+        with _inserted(self._options, self._prefix):
+            self._ksp.setFromOptions()
+        self._inner_rtol = self._ksp.rtol
 
-    def _require_null_vectors(self) -> None:
-        """PETSc would take them out of the solution, whether or not the operator ignores them."""
-        for number, vector in enumerate(self._operator.null_vectors):
-            image, size = self._sizes(self._operator.matrix @ vector, -1), self._sizes(vector, 1)
-            if not np.linalg.norm(image) <= ROUND_OFF_FLOOR * np.linalg.norm(size):
-                raise ValueError(
-                    f"Vector {number} of the nullspace is no null vector of this system. Leave it "
-                    "out, or check the boundary conditions."
-                )
+    def _take_new_values(self, pc: PETSc.PC) -> None:
+        was_symmetric = self._system.is_symmetric
+        self._system.assemble()
+        self._take_weights()
+        if self._system.is_symmetric != was_symmetric:
+            self._ksp.destroy()
+            self._choose_solver(pc)
 
-    def _refine(self, load: PETSc.Vec, solution: PETSc.Vec, rtol: float) -> None:
-        residual, correction = load.copy(), solution.duplicate()
-        load_size, changes = np.linalg.norm(self._sizes(load, -1)), [inf, inf]
-        if not np.isfinite(load_size):
-            raise ConvergenceError("The right-hand side holds NaN or infinity.")
-        solution.set(0)
+    def _take_weights(self) -> None:
+        self._column_weights = self._system.scales.array_r.real.copy()
+        self._row_weights = reciprocal(self._column_weights)
+
+    def _solve(self, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         self.iterations = 0
-        for _ in range(MAX_REFINEMENTS):
-            self._system.solve(self._ksp, residual, correction)
-            self.iterations += self._ksp.its
-            if not self._ksp.is_converged:
-                raise ConvergenceError(self._failure_of_the_inner_solver())
-            solution += correction
-            self._operator.matrix.mult(solution, residual)
-            residual.aypx(-1, load)
-            misfit, sizes = np.linalg.norm(self._sizes(residual, -1)), self._sizes(solution, 1)
-            if misfit <= self._rtol * load_size:
-                return
-            needed = self._rtol * load_size / misfit / 10
-            self._ksp.setTolerances(rtol=max(rtol, min(needed, REFINEMENT_RTOL)))
-            # On thin cells even the rounded exact solution has a large residual.
-            floor = NEGLIGIBLE_FIELD * np.linalg.norm(sizes) + np.finfo(float).tiny
-            changes.append((self._sizes(correction, 1) / (sizes + floor)).max())
-            if changes[-1] <= self._rtol or not changes[-1] < changes[-3] / 2:
-                break
-        tolerance = max(self._rtol, ROUND_OFF_FLOOR)
-        if not (changes[-1] <= tolerance and misfit <= tolerance * np.linalg.norm(sizes)):
-            raise ConvergenceError(
-                f"Hybridisation cannot reach the conforming solution: {self._likely_cause()}"
-            )
+        try:
+            with _inserted(self._options, self._prefix):
+                super()._solve(load, solution)
+        except PETSc.Error as error:
+            # What the inner preconditioner raised would be buried under two of PETSc's errors.
+            raise error.__cause__ or error from None
+        self._operator.solve_fixed_rows(self._system.fixed, load, solution)
 
-    def _sizes(self, vector: PETSc.Vec, power: int) -> np.ndarray:
-        """Return each field's norm on the free unknowns, in a scale that is free of units."""
-        scales, space = self._system.scales.array_r.real, self._system.space
-        weights = np.power(scales, power, where=scales > 0, out=np.zeros_like(scales))
-        squares = abs(vector.array_r * weights) ** 2
-        ends = np.cumsum([part.dof_dset.size * part.block_size for part in space])
-        return np.sqrt(space.comm.allreduce(np.array([*map(np.sum, np.split(squares, ends[:-1]))])))
+    def _correct(self, residual: PETSc.Vec, correction: PETSc.Vec, needed: float) -> None:
+        self._ksp.setTolerances(rtol=max(self._inner_rtol, min(needed / 10, REFINEMENT_RTOL)))
+        self._system.solve(self._ksp, residual, correction)
+        self.iterations += self._ksp.its
+        if not self._ksp.is_converged:
+            raise ConvergenceError(self._failure_of_the_inner_solver())
+
+    def _balances_rows(self, vector: PETSc.Vec) -> bool:
+        # This saves compiling the transpose.
+        return self._system.is_symmetric or super()._balances_rows(vector)
+
+    def _why_unsolved(self) -> str:
+        return f"Hybridisation cannot reach the conforming solution: {self._likely_cause()}"
 
     def _failure_of_the_inner_solver(self) -> str:
         names = {
@@ -214,15 +172,21 @@ class HybridizationPC(PCBase):
             )
         if self._ksp.pc.getType() == "cholesky" and not self._system.is_symmetric:
             return "the form is not symmetric. Use lu in place of cholesky."
-        if self._operator.null_vectors:
-            return (
-                "the system is singular, and this load has no solution. Balance the load, give "
-                "the transpose_nullspace too, or complete the nullspace."
-            )
-        return (
-            "the system is singular, or nearly so. Check the boundary conditions and the spaces, "
-            "or give the solver the nullspace."
-        )
+        return self._why_singular()
+
+
+@contextmanager
+def _inserted(values: Mapping[str, object], prefix: str) -> Iterator[None]:
+    """Lend PETSc's database the options that it lacks. `OptionsManager` can leave some behind."""
+    options = PETSc.Options(prefix)
+    missing = [key for key in values if key not in options]
+    try:
+        for key in missing:
+            options[key] = values[key]
+        yield
+    finally:
+        for key in missing:
+            del options[key]
 
 
 def _require_support(test: WithGeometry, trial: WithGeometry, bcs: Sequence) -> None:

@@ -8,30 +8,11 @@ from firedrake import DirichletBC, MatrixBase, PETSc, dmhooks
 
 
 class Operator:
-    """The matrix of a preconditioner, with the form, conditions and null space behind it."""
+    """The matrix of a preconditioner, with the form and the conditions behind it."""
 
     def __init__(self, pc: PETSc.PC) -> None:
         self.matrix = pc.getOperators()[1]
         self.form, self.bcs, self.parameters = _source(pc)
-        self.null_vectors = [each.copy() for each in _null_vectors(self.matrix)]
-
-    def has_the_structure_of(self, pc: PETSc.PC) -> bool:
-        """Return whether the preconditioner's operator differs from this one only in its values."""
-        matrix = pc.getOperators()[1]
-        if matrix != self.matrix:
-            return False
-        vectors = _null_vectors(matrix)
-        return len(vectors) == len(self.null_vectors) and all(
-            map(PETSc.Vec.equal, vectors, self.null_vectors)
-        )
-
-    def consistent(self, load: PETSc.Vec, is_symmetric: bool) -> PETSc.Vec:
-        """Return the load without the part that is known to have no solution."""
-        load = load.copy()
-        left = self.matrix.getNullSpace() if is_symmetric else self.matrix.getTransposeNullSpace()
-        if left.handle:
-            left.remove(load)
-        return load
 
     def solve_fixed_rows(self, fixed: PETSc.Vec, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         """Set the unknowns of the conditions, whose diagonal `assemble` may have weighted."""
@@ -56,15 +37,6 @@ def _source(pc: PETSc.PC) -> tuple[ufl.Form, Sequence[DirichletBC], Mapping[str,
     if not isinstance(form, ufl.Form):
         raise ValueError(
             'This solver needs the form of its matrix. Give one form, with "mat_type": '
-            '"matfree". An eigensolver keeps no form: there, use "st_pc_type": "lu" with MUMPS.'
+            '"matfree". An eigensolver keeps no form: use natural_modes, or "st_pc_type": "lu".'
         )
     return form, bcs, parameters
-
-
-def _null_vectors(matrix: PETSc.Mat) -> list[PETSc.Vec]:
-    nullspace = matrix.getNullSpace()
-    if not nullspace.handle:
-        return []
-    ones = matrix.createVecRight()
-    ones.set(1)
-    return [*nullspace.getVecs(), *[ones] * nullspace.hasConstant()]

@@ -8,6 +8,8 @@ _HYBRID: dict[str, Any] = {
     "pc_type": "python",
     "pc_python_type": "finat_glue.HybridizationPC",
 }
+CHECKED_MODES = "finat_glue_checked_modes"
+FACTORIZATION = {"pc_type": "python", "pc_python_type": "finat_glue.FactorizationPC"}
 MASS_ITERATION = {
     "ksp_type": "cg",
     "ksp_norm_type": "natural",
@@ -26,15 +28,15 @@ _ITERATIVE = _HYBRID | {
     "hybridization_pc_python_type": "finat_glue.TwoLevelPC",
 }
 OPTIONS: dict[str, dict[str, Any]] = {
-    # LU, repeated until its corrections are small. The system is indefinite, so MUMPS needs room.
-    "conforming": {
+    # With another pc_type, Richardson's iteration takes over the refinement.
+    "conforming": FACTORIZATION
+    | {
         "mat_type": "aij",
         "ksp_type": "richardson",
         "ksp_norm_type": "preconditioned",
         "ksp_rtol": 1e-7,
         "ksp_atol": 0,
         "ksp_max_it": 20,
-        "pc_type": "lu",
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_14": 200,
     },
@@ -49,10 +51,11 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "hybridization_ksp_gmres_restart": 20,
         "hybridization_ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded",
     },
-    # Only the displacement has mass, so SLEPc must invert the shifted, indefinite stiffness.
+    # No option of SLEPc's would check the answer, so `modes.py` takes over where it sees the mark.
     "eigenvalues": {
+        CHECKED_MODES: None,
         "eps_gen_hermitian": None,
-        "eps_target": -1,
+        "eps_target": 0,
         "eps_target_magnitude": None,
         "eps_tol": 1e-10,
         "st_type": "sinvert",
@@ -72,11 +75,12 @@ def solver_options(name: str) -> dict[str, Any]:
     Parameters
     ----------
     name
-        "conforming" factorises the mixed system. "hybrid" condenses it with `HybridizationPC`, and
-        factorises that. "hybrid-iterative" takes conjugate gradients with `TwoLevelPC` for it,
-        and "hybrid-pressure" GMRES, for Stokes flow and other systems with a pressure.
+        "conforming" factorises the mixed system, with `FactorizationPC`. "hybrid" condenses it with
+        `HybridizationPC`, and factorises that. "hybrid-iterative" takes conjugate gradients with
+        `TwoLevelPC` for it, and "hybrid-pressure" GMRES, for systems with a pressure.
         "mass" solves a mass matrix without assembling it, by conjugate gradients with `MassPC`.
-        "eigenvalues" is for a `LinearEigensolver`, and finds those nearest to its ``eps_target``.
+        "eigenvalues" is for a `LinearEigensolver`, and finds those nearest to its ``eps_target``,
+        by default 0, with the checks of `natural_modes`.
     """
     if name not in OPTIONS:
         raise ValueError(

@@ -56,11 +56,24 @@ def cell_unknowns(space: WithGeometry, field: int = 0) -> Indices:
 
 def fixed_unknowns(space: WithGeometry, bcs: Sequence[DirichletBC]) -> PETSc.Vec:
     """Return a vector that is one where a condition holds, and zero elsewhere."""
-    marks = Function(space)
+    marks = Function(space.dual())
     for bc in bcs:
         bc.set(marks, 1)
     with marks.dat.vec_ro as vector:
         return vector.copy()
+
+
+def pin(held: PETSc.Vec, null_vectors: Sequence[PETSc.Vec], allowed: PETSc.Vec) -> None:
+    """Hold one more unknown for each null vector, by Gaussian elimination with pivoting."""
+    comm, free = held.comm.tompi4py(), (allowed.array_r != 0) & (held.array_r == 0)
+    rows = np.array([vector.array_r * free for vector in null_vectors])
+    for row in rows:
+        _, rank = max(comm.allgather((abs(row).max(initial=0), comm.rank)))
+        column = None
+        if rank == comm.rank:
+            pivot = np.argmax(abs(row))
+            held.array[pivot], column = 1, rows[:, pivot] / row[pivot]
+        rows -= np.outer(comm.bcast(column, root=rank), row)
 
 
 def new_matrix(rows: Selection, columns: Selection, like: tuple[PETSc.Vec, PETSc.Vec]) -> PETSc.Mat:

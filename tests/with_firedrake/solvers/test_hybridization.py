@@ -3,6 +3,7 @@
 import gc
 import re
 import traceback
+from itertools import product
 
 import firedrake as fd
 import firedrake.adjoint
@@ -163,19 +164,43 @@ def constant_pressures(w):
 
 
 @pytest.mark.parallel([1, 3])
-def test_the_row_of_a_pinned_unknown_is_checked():
+def test_a_load_with_no_solution_is_dropped_only_on_request():
     """A source of mean 1 in a closed box: without that mean, div u is what is left of it."""
     mesh, once = fd.UnitSquareMesh(4, 4), HYBRID | {"snes_type": "ksponly"}
-    for sign, spaces in ((-1, ["nullspace"]), (1, ["nullspace", "transpose_nullspace"])):
+    for sign, spaces in product((-1, 1), (["nullspace"], ["nullspace", "transpose_nullspace"])):
         F, w = darcy(mesh, sign=sign, mean=1)
         closed, wall = (fd.DirichletBC(w.function_space().sub(1), 0, s) for s in ("on_boundary", 1))
-        solution(F, w, once, bcs=closed, **dict.fromkeys(spaces, constant_pressures(w)))
+        given = dict.fromkeys(spaces, constant_pressures(w))
+        advice = "'hybridization_imbalance': 2 drops it"
+        assert_fails(fd.ConvergenceError, advice, F, w, once, bcs=closed, **given)
+        solution(F, w, once | {"hybridization_imbalance": 2}, bcs=closed, **given)
         rest = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
         rest.interpolate(fd.SpatialCoordinate(mesh)[0] - 0.5)
         assert fd.norm(fd.div(w.sub(1)) - rest) < 1e-10
-        given = {"nullspace": constant_pressures(w)}
         assert_fails(ValueError, "is no null vector", F, w, once, bcs=wall, **given)
-    assert_fails(fd.ConvergenceError, "transpose_nullspace", F, w, once, bcs=closed, **given)
+
+
+@pytest.mark.parallel([1, 3])
+def test_the_row_of_a_pinned_unknown_is_checked():
+    """With a weight on the mass balance, the transpose has another null vector."""
+    mesh = fd.UnitSquareMesh(4, 4)
+    F, w = darcy(mesh, mean=1)
+    q, v = fd.TestFunctions(w.function_space())
+    (test,) = F.arguments()
+    F = fd.replace(F, {test: fd.as_vector([q * (1 + fd.SpatialCoordinate(mesh)[0]), *v])})
+    closed = fd.DirichletBC(w.function_space().sub(1), 0, "on_boundary")
+    given = {"nullspace": constant_pressures(w)}
+    assert_fails(fd.ConvergenceError, "this load has no solution", F, w, bcs=closed, **given)
+
+
+def test_no_option_is_left_for_a_later_solver():
+    F, w = darcy(box(2, 3))
+    before = fd.PETSc.Options().getAll()
+    _, snes = solution(F, w, HYBRID | {"hybridization_ksp_type": "gmres"}, options_prefix="darcy")
+    unknowns, ones = snes.ksp.getOperators()[0].createVecs()
+    ones.set(1)
+    snes.ksp.solve(ones, unknowns)
+    assert fd.PETSc.Options().getAll() == before
 
 
 @pytest.mark.parametrize("weight", [1, 4])
