@@ -13,10 +13,14 @@ from finat_glue.patches.firedrake import (
     multigrid,
     point_values,
     preconditioners,
+    tape,
+    taped_boundaries,
 )
 
 _MODULES = (
     *(finat, gem, pyop2, tsfc, ufl),
+    # These come before `constants`, which hands them fields.
+    *(tape, taped_boundaries),
     *(checkpoint_files, checkpoint_values, constants, kernel_keys),
     *(multigrid, point_values, preconditioners),
 )

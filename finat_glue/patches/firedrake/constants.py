@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function, MixedVectorSpaceBasis, VectorSpaceBasis
+from firedrake import Constant, DirichletBC, Function, MixedVectorSpaceBasis, VectorSpaceBasis
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import OverloadedType, annotate_tape, stop_annotating
 from ufl.algorithms import extract_coefficients
@@ -20,6 +20,11 @@ from finat_glue.hooks import Feature, Patch
 
 UNBOUNDED = 1e300
 
+
+def _is_scattered(array: object) -> bool:
+    return isinstance(array, np.ndarray) and not array.flags.c_contiguous
+
+
 BOUNDARY_DATA = Feature(
     "Dirichlet conditions on double forms",
     ("firedrake.bcs:BCBase.__init__",),
@@ -29,6 +34,17 @@ ASSIGNMENT = Feature(
     "assignment to double forms",
     ("firedrake.assign:Assigner.__init__",),
     lambda field: isinstance(field, Function) and bool(elements_in(field)),
+)
+ARRAYS = Feature(
+    "fields from arrays that are not contiguous", ("firedrake:Function.__init__",), _is_scattered
+)
+TRANSPOSED = Feature(
+    "constants from transposed arrays", ("firedrake:Constant.__init__",), _is_scattered
+)
+BOUNDS = Feature(
+    "bounds on double forms",
+    ("firedrake:NonlinearVariationalSolver.solve",),
+    lambda bounds: isinstance(bounds, tuple | list) and any(map(elements_in, bounds)),
 )
 NULLSPACES = Feature(
     "constant null spaces",
@@ -71,7 +87,13 @@ def _boundary_value(original: Callable[..., None], self: Any, g: Any) -> None:
     space = self.function_space()
     if isinstance(g, Number) and g != 0 and elements_in(space):
         g = _constant_field(g, space)
+    self._finat_glue_value = g
     original(self, g)
+
+
+def value_of(bc: DirichletBC) -> Any:
+    """Return what a condition was last given, of which Firedrake keeps only the interpolant."""
+    return getattr(bc, "_finat_glue_value", bc._original_arg)
 
 
 def _as_field(value: Any, target: Function) -> Any:
@@ -83,9 +105,18 @@ def _as_field(value: Any, target: Function) -> Any:
     if _is_unbounded(value) or any(f.ufl_element() != target.ufl_element() for f in fields):
         return value
     if isinstance(value, Constant) and not value.ufl_shape and not value.values().any():
-        return 0
-    value = _constant_field(value, space)
+        return 0.0
+    value = _constant_field(present_value(value), space)
     return Function(fields[0].function_space() if fields else space).interpolate(value)
+
+
+def present_value(value: Any) -> Any:
+    """Copy a Constant. The tape follows one that is assigned, but not one that is interpolated."""
+    return (
+        Constant(value.dat.data_ro.reshape(value.ufl_shape))
+        if isinstance(value, Constant)
+        else value
+    )
 
 
 def _is_unbounded(value: Any) -> bool:
@@ -161,7 +192,7 @@ def _storage(
 
 def _constant_storage(original: Callable[..., tuple], op2type: Any, value: Any, comm: Any) -> tuple:
     """Nor a transposed one, whatever the elements."""
-    return original(op2type, value.copy("C") if isinstance(value, np.ndarray) else value, comm)
+    return original(op2type, value.copy("C") if _is_scattered(value) else value, comm)
 
 
 def _bounded_solve(
@@ -237,9 +268,9 @@ PATCHES = [
     Patch("firedrake:Function.assign", _assign, ASSIGNMENT),
     Patch("firedrake:Function.__iadd__", _add, ASSIGNMENT),
     Patch("firedrake:Function.__isub__", _subtract, ASSIGNMENT),
-    Patch("firedrake.functionspaceimpl:FunctionSpace.make_dat", _storage, None),
-    Patch("firedrake.constant:_create_dat", _constant_storage, None),
-    Patch("firedrake:NonlinearVariationalSolver.solve", _bounded_solve, None),
+    Patch("firedrake.functionspaceimpl:FunctionSpace.make_dat", _storage, ARRAYS),
+    Patch("firedrake.constant:_create_dat", _constant_storage, TRANSPOSED),
+    Patch("firedrake:NonlinearVariationalSolver.solve", _bounded_solve, BOUNDS),
     Patch("firedrake.solving_utils:_SNESContext.set_nullspace", _set_nullspace, NULLSPACES),
     Patch("firedrake:VectorSpaceBasis.orthogonalize", _orthogonalize, NULLSPACES),
 ]

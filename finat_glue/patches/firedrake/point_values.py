@@ -9,6 +9,7 @@ from firedrake import Function, FunctionSpace, PETSc, TrialFunction, assemble, i
 from firedrake.embedding import get_embedding_dg_element
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import VertexOnlyMeshTopology
+from pyadjoint import annotate_tape
 from ufl.domain import extract_unique_domain
 
 from finat_glue.elements.wrappers import elements_in
@@ -130,9 +131,23 @@ def _limit(original: Callable[..., None], self: Any, field: Function) -> None:
     space = field.function_space()
     if space.value_shape or space.ufl_element().degree() != 1 or not space.finat_element.is_dg():
         raise ValueError("VertexBasedLimiter needs a discontinuous scalar field of degree 1.")
+    if annotate_tape():
+        raise NotImplementedError("A limiter has no gradient. Apply it in stop_annotating().")
     values = Function(FunctionSpace(space.mesh(), "DG", 1, variant="equispaced"))
     original(self, values.interpolate(field))
     field.interpolate(values)
+
+
+def _at(original: Callable[..., Any], self: Function, *rest: Any, **options: Any) -> Any:
+    """Its kernel gets no orientations, and the message tells the user to set them."""
+    try:
+        return original(self, *rest, **options)
+    except RuntimeError as error:
+        if _is_ours(self) and "set_cell_orientations" in str(error):
+            raise NotImplementedError(
+                "Function.at knows no cell orientations. Use PointEvaluator, or f(point)."
+            ) from None
+        raise
 
 
 def _interpolation_loops(
@@ -169,6 +184,7 @@ PATCHES = [
     Patch("firedrake.pyplot.mpl:FunctionPlotter.__call__", _plotted_values, PLOTS),
     Patch("firedrake.pyplot.mpl:_plot_2d_field", _colour_plot, None),
     Patch("firedrake.pyplot.mpl:_bezier_calculate_points", _curve_points, PLOTS),
+    Patch("firedrake:Function.at", _at, None),
     Patch("firedrake:VertexBasedLimiter.apply_limiter", _limit, LIMITER),
     Patch(
         "firedrake.interpolation:_build_interpolation_callables",
