@@ -1,6 +1,5 @@
 """Firedrake's checkpoints: between a field and the discontinuous one that is stored for it."""
 
-import warnings
 from collections.abc import Callable
 
 import firedrake
@@ -35,7 +34,7 @@ def _checkpoint_copy(
         f.interpolate(_f)
     elif _is_stored_by_values(f):
         restore_from_nodal_values(f, _f)
-        _warn_of_a_misfit(self, f, _f)
+        _require_a_fit(self, f, _f)
     else:
         original(self, f, _f, method)
         if elements_in(_f) and is_curved(_f):
@@ -51,18 +50,17 @@ def require_storable(file: firedrake.CheckpointFile, field: firedrake.Function) 
 
 
 @stop_annotating()
-def _warn_of_a_misfit(
+def _require_a_fit(
     file: firedrake.CheckpointFile, field: firedrake.Function, stored: firedrake.Function
 ) -> None:
     misfit = firedrake.Function(stored.function_space()).interpolate(field)
     misfit -= stored
     if misfit.dat.norm > MISFIT * stored.dat.norm:
-        warnings.warn(
+        raise ValueError(
             f"The values of {field.name()!r} in {file.filename} are those of no field of its space "
             "on this mesh. If the mesh had moved when they were saved, move it there before you "
-            "load them. Otherwise GCC 15 may have spoiled them; see docs/upstream.md.",
-            RuntimeWarning,
-            stacklevel=2,
+            "load them. Otherwise GCC 15 may have spoiled them; see docs/upstream.md. To get them "
+            f"as they are, in a DG space, load the name {stored.name()!r}."
         )
 
 

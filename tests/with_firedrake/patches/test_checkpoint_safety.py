@@ -163,7 +163,6 @@ def test_a_moved_mesh_in_four_dimensions(path):
             file.save_function(metric(mesh), idx=2)
 
 
-@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_field_that_fits_only_the_moved_mesh(path):
     mesh = MESHES[2]()
     with fd.CheckpointFile(path, "w") as file:
@@ -173,10 +172,12 @@ def test_a_field_that_fits_only_the_moved_mesh(path):
         file.save_function(g, name="g")
     with fd.CheckpointFile(path, "r") as file:
         mesh = file.load_mesh("m")
-        with pytest.raises(RuntimeWarning, match="move it there before you load"):
+        with pytest.raises(ValueError, match="move it there before you load") as caught:
             file.load_function(mesh, "g")
+        stored = file.load_function(mesh, str(caught.value).split("'")[-2])
         mesh.coordinates.dat.data[:, 0] *= 3
         assert fd.norm(file.load_function(mesh, "g")) == pytest.approx(fd.norm(g))
+        assert fd.norm(stored) == pytest.approx(fd.norm(g))
 
 
 def test_a_history_beyond_the_usual_size_of_an_attribute(path):
