@@ -30,12 +30,16 @@ from finat_glue.elements.reference_values import (
     set_values_at,
 )
 from finat_glue.hooks import Feature, Patch
-from finat_glue.meshes.groups import groups_of
+from finat_glue.meshes import ancestors
+from finat_glue.meshes.group_hooks import _install_measures
+from finat_glue.meshes.groups import FIRST_PIECE, LABELS, find_groups, groups_of, store_names
+from finat_glue.strata import label_values
 
 #: For each own cell of a child: its parent's cell, and its vertices in that one's reference cell.
 Places = tuple[Indices, Array]
 #: Bisection puts a child's vertices at multiples of the inverse of this.
 FINEST = 2**20
+POLYNOMIALS = ("Lagrange", "Discontinuous Lagrange", "Bernstein")
 #: What Firedrake records on a mesh that it has derived.
 ORIGINS = (
     "submesh_parent",
@@ -58,12 +62,33 @@ def _is_ours(mesh: object) -> bool:
     return groups_of(mesh, "cell") is not None
 
 
-def _may_lose_geometry(parent: MeshGeometry, child: MeshGeometry, *, if_curved: bool) -> bool:
-    """For a mesh that is not ours, this goes by the elements, and so needs no communication."""
-    if not parent.ufl_cell().is_simplex or getattr(child, "_made_from_coordinates", False):
+def _has_plain_coordinates(mesh: MeshGeometry) -> bool:
+    """Return whether each cell is the image of a simplex under any polynomial of one degree."""
+    element, basis = mesh.ufl_coordinate_element(), mesh.coordinates.function_space().finat_element
+    return (
+        mesh.ufl_cell().is_simplex
+        and element.family() in POLYNOMIALS
+        and not basis.complex.is_macrocell()
+    )
+
+
+def _must_inherit(parent: MeshGeometry, child: MeshGeometry, *, is_level: bool = False) -> bool:
+    """Return whether to correct `child`, or else leave it to be checked by the first space of ours.
+
+    This goes by the elements, and so needs no communication. The levels of Firedrake's own curved
+    meshes are left: scripts curve them, or project them.
+    """
+    has_mixed_cells = "_coordinates" not in vars(parent)
+    if has_mixed_cells or getattr(child, "_made_from_coordinates", False):
         return False
-    loses_periodicity = _is_broken(parent) and not _is_broken(child)
-    return _is_ours(parent) or loses_periodicity or (if_curved and _is_curved(parent))
+    if _has_plain_coordinates(parent) and child.topological_dimension > 0:
+        loses_periodicity = _is_broken(parent) and not _is_broken(child)
+        # Ours are equispaced.
+        is_glued = loses_periodicity and parent.ufl_coordinate_element().variant() == "equispaced"
+        if _is_ours(parent) or (is_glued if is_level else loses_periodicity or _is_curved(parent)):
+            return True
+    ancestors.remember(parent, child)
+    return False
 
 
 @stop_annotating()
@@ -71,15 +96,14 @@ def _inherit(
     parent: MeshGeometry, child: MeshGeometry, locate: Callable[[MeshGeometry], Places]
 ) -> MeshGeometry:
     """Return `child` with its parent's geometry. `locate` takes the parent as its plex has it."""
-    straight = make_mesh_from_mesh_topology(parent.topology, parent.name)
-    if straight.ufl_coordinate_element() == parent.ufl_coordinate_element():
-        moved = (straight.coordinates.dat.data_ro != parent.coordinates.dat.data_ro).any()
-        if _is_broken(child) == _is_broken(parent) and not parent.comm.allreduce(bool(moved)):
-            return child
+    keeps_its_degree = _is_ours(parent) and _is_curved(parent)
+    places = parent.coordinates.dat.data_ro
+    if not keeps_its_degree and not ancestors.is_off_its_plex(parent, places):
+        return child
     element = parent.ufl_coordinate_element().reconstruct(cell=child.ufl_cell())
     dim, degree = child.topological_dimension, element.degree()
     lattice = np.array(exponents_of_degree(dim + 1, degree)) / degree
-    cells, corners = locate(straight)
+    cells, corners = locate(make_mesh_from_mesh_topology(parent.topology, parent.name))
     images = _images(parent, cells, lattice @ corners)
     # The halo's cells may have their parents on another rank.
     by_cell = Function(VectorFunctionSpace(child, "DG", 0, dim=np.prod(images.shape[1:])))
@@ -140,14 +164,14 @@ def _part(parent: MeshGeometry, child: MeshGeometry) -> MeshGeometry:
 def _mesh(original: Callable[..., MeshGeometry], meshfile: Any, **kwargs: Any) -> MeshGeometry:
     """A script may have imported `Submesh` before us, but that calls this."""
     mesh, parent = original(meshfile, **kwargs), kwargs.get("submesh_parent")
-    if parent is None or not _may_lose_geometry(parent, mesh, if_curved=True):
+    if parent is None or not _must_inherit(parent, mesh):
         return mesh
     return _part(parent, mesh)
 
 
 def _adapt(original: Callable[..., MeshGeometry], mesh: Any, cell_marker: Any) -> MeshGeometry:
     child = original(mesh, cell_marker)
-    if not _may_lose_geometry(mesh, child, if_curved=True):
+    if not _must_inherit(mesh, child):
         return child
     return _refined(mesh, child, child._adaptive_fine_to_coarse_points)
 
@@ -162,17 +186,29 @@ def _hierarchy(
     nested: bool = False,
     fine_to_coarse_points: Mapping[Fraction, Indices] | None = None,
 ) -> None:
-    """Firedrake's own curved meshes are left: scripts curve their levels, or project them."""
     meshes = list(meshes)
     for level in range(1, len(meshes)):
         parent, child = meshes[level - 1 : level + 1]
         sources = (fine_to_coarse_points or {}).get(Fraction(level, refinements_per_level))
         if sources is None or child.submesh_parent is not None:
             continue
-        if _may_lose_geometry(parent, child, if_curved=False):
+        if _must_inherit(parent, child, is_level=True):
             meshes[level] = _refined(parent, child, sources)
     cells = coarse_to_fine_cells, fine_to_coarse_cells
     original(self, meshes, *cells, refinements_per_level, nested, fine_to_coarse_points)
+
+
+def _loaded(original: Callable[..., Any], self: Any, tmesh_name: str, *rest: Any) -> Any:
+    """The earliest checkpoints have no names of groups, but the pieces of those that overlap."""
+    topology = original(self, tmesh_name, *rest)
+    stored = self.h5pyfile[self._path_to_topology(tmesh_name)].get("labels", {})
+    if not _is_ours(topology) and any(
+        str(FIRST_PIECE) in stored.get(label, {}) for label in LABELS.values()
+    ):
+        store_names(topology.topology_dm, {kind: {} for kind in LABELS})
+        _install_measures()
+        find_groups(topology)
+    return topology
 
 
 def _is_at_risk(thing: object) -> bool:
@@ -192,8 +228,19 @@ HIERARCHIES = Feature(
     ("firedrake:HierarchyBase.__init__",),
     lambda meshes: isinstance(meshes, list | tuple) and any(map(_is_ours, meshes)),
 )
+UNNAMED_GROUPS = Feature(
+    "overlapping groups from the earliest checkpoints",
+    ("firedrake:CheckpointFile.load_mesh",),
+    lambda mesh: (
+        isinstance(mesh, MeshGeometry)
+        and not _is_ours(mesh)
+        and any(FIRST_PIECE in label_values(mesh.topology_dm, each) for each in LABELS.values())
+    ),
+)
 PATCHES = [
     Patch("firedrake.mesh:Mesh", _mesh, SUBMESHES),
     Patch("firedrake.adapt:refine_marked_elements", _adapt, ADAPTATION),
     Patch("firedrake.mg.mesh:HierarchyBase.__init__", _hierarchy, HIERARCHIES),
+    Patch("firedrake:CheckpointFile._load_mesh_topology", _loaded, UNNAMED_GROUPS),
+    *ancestors.PATCHES,
 ]

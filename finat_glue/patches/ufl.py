@@ -1,23 +1,23 @@
 """UFL: derivatives on curved cells."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
-import ufl
-from ufl import Form, Integral
-from ufl.algorithms import extract_type
+from ufl import Coefficient, Form, Integral
 from ufl.algorithms.map_integrands import map_integrands
-from ufl.classes import Label
 from ufl.core.expr import Expr
 from ufl.domain import AbstractDomain, extract_domains
+from ufl.functionspace import BaseFunctionSpace
 
+from finat_glue.elements.fingerprint import source_fingerprint
 from finat_glue.elements.wrappers import elements_in
 from finat_glue.hooks import Feature, Patch
 from finat_glue.patches.bound_indices import with_distinct_sums
 
 #: In the metadata of an integral, this protects its derivatives whatever its elements are.
 KEEP_INDICES = "finat_glue_keep_indices"
-#: As a factor, this does the same for an expression. It outlives derivatives, and costs nothing.
-_MARK = ufl.variable(1.0)
+#: A curved mesh with this attribute has right derivatives of every element.
+_PROTECTED = "_finat_glue_protected"
 
 
 def is_curved(o: Form | Integral | Expr) -> bool:
@@ -27,16 +27,26 @@ def is_curved(o: Form | Integral | Expr) -> bool:
 
 
 def protected(expression: Expr, mesh: AbstractDomain) -> Expr:
-    """Return the same value, with derivatives that are right on curved cells for any element."""
-    return expression if mesh.is_piecewise_linear_simplex_domain() else _MARK * expression
+    """Return the expression. From now on, derivatives on its mesh are right for any element."""
+    _protect(mesh)
+    return expression
+
+
+def _protect(mesh: AbstractDomain) -> None:
+    if not mesh.is_piecewise_linear_simplex_domain():
+        vars(mesh)[_PROTECTED] = True
 
 
 def _is_protected(integrals: Iterable[Integral]) -> bool:
     return any(KEEP_INDICES in each.metadata() and is_curved(each) for each in integrals)
 
 
+def _is_on_a_protected_mesh(o: Form | Expr) -> bool:
+    return any(_PROTECTED in vars(mesh) for mesh in extract_domains(o))
+
+
 def _is_curved_double_form(o: Form | Expr) -> bool:
-    return is_curved(o) and (bool(elements_in(o)) or _MARK.label() in extract_type(o, Label))
+    return is_curved(o) and (_is_on_a_protected_mesh(o) or bool(elements_in(o)))
 
 
 CURVED_DERIVATIVES = Feature(
@@ -66,7 +76,46 @@ def _simplify_indices(original: Callable[..., Form | Expr], o: Form | Expr) -> F
     return original(o)
 
 
+def _new_space(
+    original: Callable[..., None], self: Any, function_space: Any, mesh: Any, parent: Any = None
+) -> None:
+    """Firedrake's own mapped elements share forms with ours, but each block is compiled alone."""
+    original(self, function_space, mesh, parent)
+    if elements_in(self):
+        for each in mesh:
+            _protect(each)
+
+
+def _is_cellwise_constant(original: Callable[..., bool], self: Coefficient) -> bool:
+    """A mapped field of degree 0 has a gradient."""
+    return original(self) and (
+        self.ufl_element().pullback.is_identity or not _is_on_a_protected_mesh(self)
+    )
+
+
+def _mesh_signature(original: Callable[..., tuple], self: Any, *args: Any, **kwargs: Any) -> tuple:
+    """The same form may have a kernel in the cache from a script that did not import us."""
+    signature = original(self, *args, **kwargs)
+    return (*signature, source_fingerprint()) if _PROTECTED in vars(self) else signature
+
+
+CURVED_MESHES = Feature(
+    "double forms on curved cells",
+    ("firedrake:Function.__init__", "firedrake:Argument.__init__"),
+    lambda space: (
+        isinstance(space, BaseFunctionSpace)
+        and bool(elements_in(space))
+        and not all(mesh.is_piecewise_linear_simplex_domain() for mesh in space.ufl_domain())
+    ),
+)
 PATCHES = [
-    Patch(f"ufl.algorithms.compute_form_data:{name}", _simplify_indices, CURVED_DERIVATIVES)
-    for name in ("remove_component_tensors", "cancel_jacobian_products")
+    *(
+        Patch(f"ufl.algorithms.compute_form_data:{name}", _simplify_indices, CURVED_DERIVATIVES)
+        for name in ("remove_component_tensors", "cancel_jacobian_products")
+    ),
+    Patch("firedrake.functionspaceimpl:WithGeometryBase.__init__", _new_space, CURVED_MESHES),
+    Patch(
+        "ufl.coefficient:BaseCoefficient.is_cellwise_constant", _is_cellwise_constant, CURVED_MESHES
+    ),
+    Patch("firedrake:MeshGeometry._ufl_signature_data_", _mesh_signature, CURVED_MESHES),
 ]

@@ -12,7 +12,9 @@ import tempfile
 from pkgutil import resolve_name
 
 import faults_4d
+import faults_on_the_tape
 import firedrake as fd
+import h5py
 import numpy as np
 import pytest
 from firedrake import pyplot
@@ -21,7 +23,7 @@ from firedrake.preconditioners import hiptmair
 from matplotlib.figure import Figure
 from reference import DATA
 
-CHECKS = dict(faults_4d.CHECKS)
+CHECKS = faults_4d.CHECKS | faults_on_the_tape.CHECKS
 
 
 def needs(*targets):
@@ -56,6 +58,8 @@ def gradient_at_degree_zero():
     mesh = bent(fd.UnitSquareMesh(1, 1))
     f = field(mesh)
     assert_is_the_derivative(fd.grad(f)[0, 0, 1], f[0, 0], mesh)
+    # By this the calculus tells that a gradient is safe.
+    assert not f.ufl_element().is_cellwise_constant()
 
 
 @needs("ufl.algorithms.compute_form_data:remove_component_tensors")
@@ -70,6 +74,26 @@ def second_derivative():
     )
     second = fd.Function(fd.FunctionSpace(mesh, "Quadrature", 24)).interpolate(slope.dx(1))
     assert_is_the_derivative(second, slope, mesh)
+
+
+@needs(
+    "firedrake.functionspaceimpl:WithGeometryBase.__init__",
+    "ufl.coefficient:BaseCoefficient.is_cellwise_constant",
+)
+def gradient_of_firedrakes_own_element_beside_ours():
+    mesh = bent(fd.UnitSquareMesh(1, 1))
+    field(mesh)
+    f = field(mesh, "Regge")
+    assert_is_the_derivative(fd.grad(f)[0, 0, 1], f[0, 0], mesh)
+
+
+@needs("firedrake:MeshGeometry._ufl_signature_data_")
+def kernel_from_before_the_mesh_had_a_space_of_ours():
+    mesh = bent(fd.UnitSquareMesh(1, 1))
+    slope = field(mesh, "Regge", 1)[0, 0].dx(1)
+    fd.assemble(slope.dx(1) * fd.dx(mesh, degree=24))
+    field(mesh)
+    assert_is_the_derivative(slope.dx(1), slope, mesh)
 
 
 @needs("firedrake.interpolation:compile_expression")
@@ -222,6 +246,35 @@ def added_number():
 @needs("firedrake:Function.__isub__")
 def subtracted_number():
     assert fd.assemble(operator.isub(density(1), 3) * fd.dx) == pytest.approx(-2)
+
+
+@needs("firedrake.functionspaceimpl:FunctionSpace.make_dat")
+def unknowns_from_a_column():
+    f = density(3)
+    columns = np.outer(f.dat.data_ro, [1, 0])
+    copy = fd.Function(f.function_space(), val=columns[:, 0])
+    assert fd.assemble(copy * fd.dx) == pytest.approx(3)
+
+
+@needs("firedrake.constant:_create_dat")
+def constant_from_a_transposed_array():
+    transposed = fd.Constant(np.array([[0.0, 1], [2, 3]]).T)
+    assert fd.assemble(density(1).interpolate(transposed[0, 1]) * fd.dx) == pytest.approx(2)
+
+
+@needs("firedrake:NonlinearVariationalSolver.solve")
+def bounds_on_moments():
+    f = density(1)
+    residual = fd.inner(f, fd.TestFunction(f.function_space())) * fd.dx
+    solver = fd.NonlinearVariationalSolver(
+        fd.NonlinearVariationalProblem(residual, f), solver_parameters={"snes_type": "vinewtonrsls"}
+    )
+    try:
+        solver.solve(bounds=(fd.Function(f), fd.Function(f).assign(2)))
+    except ValueError as error:
+        assert "are moments" in str(error)
+    else:
+        raise AssertionError("The bounds were accepted.")
 
 
 @needs("firedrake.solving_utils:_SNESContext.set_nullspace")
@@ -377,6 +430,35 @@ def hierarchy_of_a_moved_mesh():
     mesh = overlapping_groups()
     mesh.coordinates.dat.data[:] *= 3
     assert fd.MeshHierarchy(mesh, 1)[1].coordinates.dat.data.max() == pytest.approx(6)
+
+
+@needs("firedrake.mesh:RelabeledMesh")
+def new_labels_on_a_level_at_the_old_place():
+    mesh = fd.UnitSquareMesh(1, 1)
+    mesh.coordinates.dat.data[:] *= 3
+    level = fd.MeshHierarchy(mesh, 1)[1]
+    marked = fd.mesh.RelabeledMesh(level, [field(level, "DG").assign(1)], [1])
+    try:
+        field(marked)
+    except ValueError as error:
+        assert "straight cells from before" in str(error)
+    else:
+        raise AssertionError("The mesh was accepted.")
+
+
+@needs("firedrake:CheckpointFile._load_mesh_topology")
+def overlapping_groups_from_a_checkpoint_without_names():
+    mesh = overlapping_groups()
+    with tempfile.TemporaryDirectory() as folder:
+        with fd.CheckpointFile(f"{folder}/f.h5", "w") as file:
+            file.save_mesh(mesh)
+        with h5py.File(f"{folder}/f.h5", "a") as file:
+            labels = file[f"topologies/{mesh.topology.name}/labels"]
+            for name in [each for each in labels if each.startswith("finat_glue")]:
+                del labels[name]
+        with fd.CheckpointFile(f"{folder}/f.h5", "r") as file:
+            loaded = file.load_mesh(mesh.name)
+    assert fd.assemble(1 * fd.ds((2, 8), domain=loaded)) == pytest.approx(1)
 
 
 def oriented_spaces():

@@ -112,6 +112,49 @@ def test_firedrakes_own_curved_mesh():
         assert fd.assemble(1 * fd.dx(child)) == pytest.approx(1.5)
 
 
+def bent(flat, bend=1, degree=2, variant=None):
+    """The area is 1 + bend / 2."""
+    x, y = fd.SpatialCoordinate(flat)
+    space = fd.VectorFunctionSpace(flat, "CG", degree, variant=variant)
+    return fd.Mesh(fd.Function(space).interpolate(fd.as_vector([x, y + fd.Constant(bend) * x * y])))
+
+
+def children_of(mesh):
+    return fd.MeshHierarchy(mesh, 2)[2], fd.Submesh(mesh), adapted(mesh)
+
+
+@pytest.mark.parametrize(("degree", "variant"), [(2, None), (2, "alfeld"), (1, "iso")])
+def test_straight_cells_in_other_coordinate_elements_are_left(degree, variant):
+    for child in children_of(bent(fd.UnitSquareMesh(2, 2), 0, degree, variant)):
+        assert child.ufl_coordinate_element().degree() == 1
+        assert fd.assemble(1 * fd.dx(DoubleFormSpace(child, 0, 1, 1, 0).mesh())) == pytest.approx(1)
+
+
+@pytest.mark.parallel([1, 3])
+def test_our_spaces_refuse_a_child_at_the_old_place():
+    lost = [
+        *children_of(moved(fd.UnitSquareMesh(2, 2))),
+        fd.Submesh(bent(fd.UnitSquareMesh(2, 2), variant="alfeld")),
+        fd.MeshHierarchy(bent(fd.UnitSquareMesh(2, 2)), 1)[1],
+        fd.MeshHierarchy(fd.UnitIcosahedralSphereMesh(0, degree=2), 1)[1],
+    ]
+    for child in lost:
+        with pytest.raises(ValueError, match="Derive all meshes first"):
+            DoubleFormSpace(child, 0, 1, 1, 0)
+    as_it_is = fd.Mesh(lost[0].coordinates.copy(deepcopy=True))
+    curved = bent(fd.MeshHierarchy(fd.UnitSquareMesh(2, 2), 1)[1])
+    for mesh, area in [(as_it_is, 1), (moved(lost[0]), 1e-6), (curved, 1.5)]:
+        g = fd.Function(DoubleFormSpace(mesh, 2, 1, 1, 0)).interpolate(fd.Identity(2))
+        assert fd.assemble(fd.tr(g) * fd.dx(degree=4)) == pytest.approx(2 * area)
+
+
+def test_children_that_are_where_they_belong():
+    levels = fd.MeshHierarchy(fd.UnitSquareMesh(2, 2), 1)
+    moved(levels[0])
+    for child in (levels[1], fd.MeshHierarchy(fd.OctahedralSphereMesh(2, 1), 1)[1]):
+        assert DoubleFormSpace(child, 0, 1, 1, 0).dim() == child.num_facets()
+
+
 @pytest.mark.parallel([1, 3])
 def test_groups_that_change(tmp_path):
     bar = read_gmsh(saved(tmp_path, BAR_3D))
