@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from firedrake import Constant, DirichletBC, Function, MixedVectorSpaceBasis, VectorSpaceBasis
 from firedrake.functionspaceimpl import WithGeometry
+from firedrake.preconditioners.bddc import broken_function
 from pyadjoint import OverloadedType, annotate_tape, stop_annotating
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr, Zero
@@ -155,10 +156,9 @@ def _assign(
         return original(self, value, subset=subset, allow_missing_dofs=allow_missing_dofs, **taping)
 
     def part(index: int, value: Any) -> None:
-        self.sub(index).assign(value, **taping)
+        nodes = None if subset is None else [*subset][index]
+        self.sub(index).assign(value, subset=nodes, **taping)
 
-    if subset is not None:
-        return whole(expr)
     return _combine(whole, part, self, expr)
 
 
@@ -193,6 +193,15 @@ def _storage(
 def _constant_storage(original: Callable[..., tuple], op2type: Any, value: Any, comm: Any) -> tuple:
     """Nor a transposed one, whatever the elements."""
     return original(op2type, value.copy("C") if _is_scattered(value) else value, comm)
+
+
+def _broken_boundary(original: Callable[..., None], self: Any, bc: Any) -> None:
+    """BDDC finds its nodes by assigning 1 to them."""
+    original(self, bc)
+    if elements_in(space := bc.function_space()):
+        marks = Function(space)
+        marks.dat.data_with_halos[bc.nodes] = 1
+        self.nodes = np.flatnonzero(broken_function(space, val=marks.dat).dat.data_ro)
 
 
 def _bounded_solve(
@@ -271,6 +280,7 @@ PATCHES = [
     Patch("firedrake.functionspaceimpl:FunctionSpace.make_dat", _storage, ARRAYS),
     Patch("firedrake.constant:_create_dat", _constant_storage, TRANSPOSED),
     Patch("firedrake:NonlinearVariationalSolver.solve", _bounded_solve, BOUNDS),
+    Patch("firedrake.preconditioners.bddc:BrokenDirichletBC.__init__", _broken_boundary, None),
     Patch("firedrake.solving_utils:_SNESContext.set_nullspace", _set_nullspace, NULLSPACES),
     Patch("firedrake:VectorSpaceBasis.orthogonalize", _orthogonalize, NULLSPACES),
 ]

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.adjoint import AdjFloat, Control, ReducedFunctional
+from firedrake.preconditioners.bddc import BrokenDirichletBC
 from pyadjoint import continue_annotation, pause_annotation, set_working_tape
 from sample_meshes import box
 
@@ -36,6 +37,8 @@ WAYS_TO_GIVE = {
     "assign": lambda f, value: f.assign(value),
     "+=": operator.iadd,
     "-=": lambda f, value: operator.isub(f, -value),
+    "subset": lambda f, value: f.assign(value, subset=everywhere(f).node_set),
+    "set": lambda f, value: everywhere(f).set(f, value),
     "DirichletBC": lambda f, value: everywhere(f, value).apply(f),
 }
 
@@ -73,6 +76,14 @@ def test_a_number_is_no_vector_nor_a_part_of_a_mixed_field(densities):
     w.sub(1).assign(fd.Constant(np.ones((2,))))
     assert fd.norm(w - fd.Constant([1, 1, 1])) < 1e-12
     assert w.assign(fd.Constant(0)).dat.norm == 0
+
+
+def test_a_constant_on_some_nodes_is_a_field_too():
+    f = fd.Function(DoubleFormSpace(box(2, 1), 3, 0, 0, 0))
+    everywhere(f).set(f, 2)
+    assert fd.assemble((f - 2) ** 2 * fd.ds) < 1e-24
+    # BDDC marks its nodes with the same call.
+    assert len(BrokenDirichletBC(everywhere(f)).nodes) == 2 * (3 + 2 * 2)
 
 
 def test_arrays_in_any_order_of_memory():
