@@ -179,7 +179,7 @@ def _storage(
 ) -> Any:
     """A kernel reads an array in the order of its memory, so not one column of a matrix."""
     if isinstance(val, Number | np.ndarray) and elements_in(self):
-        if np.ndim(val) == 0:
+        if np.asarray(val).ndim == 0:
             if val != 0:
                 raise ValueError(
                     f"val takes an array of unknowns, which are moments, and not {val}. For a "

@@ -8,7 +8,7 @@ from typing import Any
 import firedrake
 import numpy as np
 import ufl
-from firedrake import Cofunction, Function, MeshGeometry
+from firedrake import Cofunction, Function, MeshGeometry, op2
 from firedrake.adjoint_utils.blocks import AssembleBlock
 from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 from firedrake.functionspaceimpl import WithGeometry
@@ -71,12 +71,12 @@ def _refuse_a_shape_derivative(is_wanted: bool) -> None:
         )
 
 
-def _fix_meshes(block: Block, meshes: Iterable[MeshGeometry], *mixins: type) -> None:
+def _fix_meshes(block: Any, meshes: Iterable[MeshGeometry], *mixins: type) -> None:
     """Firedrake makes its blocks itself, so they get their new methods afterwards."""
     for mesh in meshes:
         if not isinstance(mesh.topology, VertexOnlyMeshTopology):
             block.add_dependency(mesh, no_duplicates=True)
-    block.__class__ = _extended(type(block), *mixins)
+    block.__class__ = _extended(block.__class__, *mixins)
 
 
 @cache
@@ -139,6 +139,13 @@ def _assembly(
     (operand,), space = form.ufl_operands, form.target_space
     if is_part_of_ours(space) or elements_in(operand):
         is_forward = isinstance(form.argument_slots()[0], ufl.Coargument)
+        interpolator = firedrake.get_interpolator(form)
+        is_whole = interpolator.subset is None and interpolator.access in (None, op2.WRITE)
+        if is_forward and not is_whole:
+            raise NotImplementedError(
+                "The tape cannot follow an interpolation that keeps a part of its target. "
+                "Interpolate on all cells, and then use assign with a subset."
+            )
         shares = any(V.finat_element and not V.finat_element.is_dg() for V in space)
         _fix_meshes(self, _meshes_of(form), *[_ByLastCell] * (is_forward and shares))
 

@@ -99,6 +99,9 @@ def test_sums_and_subsets():
         return size(f.assign(3 * c, subset=nodes)) + size(operator.isub(positive(V, 3), c))
 
     assert_derivatives(model, V, hessian=True)
+    cells = fd.op2.Subset(V.mesh().cell_set, [0])
+    with recording(), pytest.raises(NotImplementedError, match="use assign with a subset"):
+        fd.Function(V).interpolate(fd.Constant(1), subset=cells)
 
 
 def test_values_at_points_and_on_other_meshes():
