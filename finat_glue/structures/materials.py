@@ -1,13 +1,33 @@
 """Isotropic materials."""
 
-from math import inf
+from finat_glue.structures.inputs import Scalar, require_between, require_positive
 
 
-def lame_constants(young: float, poisson: float, plane_stress: bool = False) -> tuple[float, float]:
-    """Return μ and λ; in plane stress, those of the plane law."""
-    if not 0 < young < inf:
-        raise ValueError(f"Young's modulus must be positive and finite, not {young}")
-    if not -1 < poisson < 0.5:
-        raise ValueError(f"the Poisson ratio must lie strictly between -1 and 0.5, not {poisson}")
+class PlaneLambda(float):
+    """The λ of the plane stress law, which a `Solid` can so tell from that of a material."""
+
+
+def lame_constants(
+    young: Scalar, poisson: Scalar, plane_stress: bool = False
+) -> tuple[Scalar, Scalar]:
+    """Return μ and λ of a material, from numbers or UFL expressions.
+
+    With `plane_stress`, λ is that of the plane law, for forms of your own. A `Solid` needs no such
+    constants: it finds them from those of the material.
+    """
+    require_material(young, poisson)
     mu = young / (2 * (1 + poisson))
-    return mu, 2 * mu * poisson / (1 - poisson if plane_stress else 1 - 2 * poisson)
+    if not plane_stress:
+        return mu, 2 * mu * poisson / (1 - 2 * poisson)
+    lam = 2 * mu * poisson / (1 - poisson)
+    if not isinstance(lam, float) or hasattr(lam, "block_variable"):
+        raise ValueError("here plane_stress takes plain numbers; give it to the Solid instead")
+    return mu, PlaneLambda(lam)
+
+
+def require_material(young: Scalar, poisson: Scalar) -> None:
+    """Raise a ValueError unless every strain takes energy."""
+    require_positive("Young's modulus", young)
+    require_between(
+        poisson, -1, 0.5, "the Poisson ratio must lie strictly between -1 and 0.5, not {}"
+    )

@@ -1,11 +1,12 @@
 """What the command-line options of solids and shells share."""
 
+import re
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable, Iterable
-from math import isfinite
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from firedrake import Constant, MeshGeometry
+from firedrake import MeshGeometry
 
 from finat_glue.parallel import say
 from finat_glue.structures.facets import Groups
@@ -52,16 +53,23 @@ def group_number(mesh: MeshGeometry, kind: str, text: str) -> int:
     return found.pop()
 
 
-def facet_groups(mesh: MeshGeometry, texts: Iterable[str] | None) -> Groups:
+def group_numbers(mesh: MeshGeometry, texts: Iterable[str] | None) -> Groups:
     """Return the numbers of the groups of facets that an option names."""
     return tuple(sorted({group_number(mesh, "facet", text) for text in texts or ()}))
 
 
-def components(flag: str, values: list[float], dim: int) -> Constant:
-    """Return the vector that an option gives."""
-    if len(values) != dim or not all(map(isfinite, values)):
-        raise ValueError(f"{flag} needs {dim} finite component{'s' * (dim > 1)} for this mesh")
-    return Constant(values)
+@contextmanager
+def told_with_flags(**renamed: str) -> Iterator[None]:
+    """Let a refusal name the flags that stand for a solid's or a shell's arguments."""
+
+    def flag(argument: re.Match[str]) -> str:
+        return "--" + renamed.get(argument[1], argument[1]).replace("_", "-")
+
+    try:
+        yield
+    except ValueError as error:
+        error.args = (re.sub(r"`(\w+)`", flag, str(error)),)
+        raise
 
 
 def note_separate_parts(parts: Parts) -> None:

@@ -4,21 +4,20 @@ After Neunteufel and Schöberl, arXiv:1907.06232 and 2304.13806. examples/shell.
 energy, whose symbols are used here.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from math import inf
+from functools import partial
 
 import numpy as np
 from firedrake import (
     CellNormal,
+    Cofunction,
     Constant,
     DirichletBC,
     FacetNormal,
     Form,
     Function,
+    FunctionSpace,
     Identity,
     Jacobian,
-    SpatialCoordinate,
     TestFunction,
     TestFunctions,
     TrialFunctions,
@@ -39,49 +38,23 @@ from firedrake import (
     tr,
 )
 from firedrake.assemble import get_assembler
+from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
 from finat_glue.calculus.interpolant import cell_interpolant
 from finat_glue.elements.spaces import DoubleFormSpace
 from finat_glue.integration.cell_boundary import ds_cell
-from finat_glue.structures.facets import (
-    FreeBoundary,
-    Groups,
-    anywhere,
-    in_groups,
-    is_inside,
-    on_facets,
-)
+from finat_glue.structures.facets import FreeBoundary, on_facets
 from finat_glue.structures.fields import at_nodes
-from finat_glue.structures.supports import Support
-from finat_glue.structures.surfaces import Surface
-
-Point = tuple[float, float, float]
-
-
-@dataclass(frozen=True)
-class Shell:
-    """Edges with no support are free. Forces keep their direction as the shell moves."""
-
-    surface: Surface
-    thickness: float
-    young: float
-    poisson: float
-    supports: Sequence[Support]
-    area_force: Expr | None = None
-    #: Force per length, on the groups of edges that are `loaded`.
-    line_force: Expr | None = None
-    loaded: Groups = ()
-    #: It pushes against the outward normal, and follows the surface.
-    pressure: float = 0
-    #: For each reading, a vertex and the direction in which to measure its motion.
-    gauges: Mapping[str, tuple[Point, Point]] = field(default_factory=dict)
-
-
-def has_free_edges(surface: Surface, supports: Sequence[Support]) -> bool:
-    """Return whether some of the boundary has none of these supports."""
-    supported = in_groups(surface.mesh, [each.group for each in supports])
-    return anywhere(surface.mesh, ~supported & ~is_inside(surface.mesh))
+from finat_glue.structures.gauges import Gauge
+from finat_glue.structures.inputs import Scalar, as_expression, require_positive, scalar
+from finat_glue.structures.shell_problem import (
+    Shell,
+    has_free_edges,
+    require_degree,
+    require_values,
+)
+from finat_glue.structures.tape import Equilibrium, without_derivative
 
 
 class KirchhoffLove:
@@ -93,9 +66,11 @@ class KirchhoffLove:
     ----------
     state, space, bcs
         The moment over D and the displacement, their mixed space, and its essential conditions.
+        D is E t³ / 12, or its mean if that varies.
     """
 
     def __init__(self, shell: Shell, degree: int, interpolate: bool = True) -> None:
+        require_degree(shell.surface, degree)
         self.shell, mesh = shell, shell.surface.mesh
         moments = DoubleFormSpace(mesh, degree - 1, 1, 1, 0, rotate="both")
         self.space = moments * VectorFunctionSpace(mesh, "CG", degree)
@@ -113,11 +88,44 @@ class KirchhoffLove:
         self._dx, self._ds_cell = dx(mesh, degree=2 * degree), ds_cell(mesh, degree=2 * degree)
         self._N, self._mu = CellNormal(mesh), FacetNormal(mesh)
         self._P = Identity(3) - outer(self._N, self._N)
-        self._nu, self._slenderness = Constant(shell.poisson), Constant(12 / shell.thickness**2)
-        self._D = Constant(shell.young * shell.thickness**3 / 12)
+        self._nu = as_expression(shell.poisson)
+        self._p = as_expression(shell.pressure)
+        # The equations are divided by D.
+        if isinstance(shell.young, float) and isinstance(shell.thickness, float):
+            self._D = Constant(shell.young * shell.thickness**3 / 12)
+            self._slenderness = Constant(12 / shell.thickness**2)
+            self._softness = 1
+        else:
+            young, thickness = as_expression(shell.young), as_expression(shell.thickness)
+            self._D = Function(FunctionSpace(mesh, "R", 0))
+            self._rigidity = young * thickness**3 / 12
+            self._slenderness = young * thickness / self._D
+            self._softness = self._D / self._rigidity
+        self.update()
+
+    def update(self) -> None:
+        """Check the present thickness and moduli, and take D from them. Each solve does that."""
+        require_values(self.shell)
+        if isinstance(self._D, Constant):
+            return
+
+        def integral(value: Expr) -> float:
+            return assemble(value * self._dx)
+
+        def residual() -> list[Form]:
+            return [inner(self._D - self._rigidity, TestFunction(space)) * self._dx]
+
+        def solve_linearised(load: Cofunction, transpose: bool) -> Function:
+            return Function(space, val=load.dat.data_ro[0] / integral(1))
+
+        space = self._D.function_space()
+        Equilibrium(self._D, residual, solve_linearised).find(
+            lambda: self._D.assign(integral(self._rigidity) / integral(1))
+        )
 
     def stiffness(self) -> Form:
         """Return the bilinear form of the linear model."""
+        require_values(self.shell)
         (m, u), (n, v) = TrialFunctions(self.space), TestFunctions(self.space)
         membrane = self._slenderness * inner(self._law(self._strain(u)), self._strain(v))
         bending = inner(self._hessian(u), n) + inner(m, self._hessian(v))
@@ -125,10 +133,12 @@ class KirchhoffLove:
         cells = membrane + bending - inner(self._inverse_law(m), n)
         return cells * self._dx - edges * self._ds_cell
 
-    def mass(self, density: float) -> Form:
+    def mass(self, density: Scalar) -> Form:
         """Return the form whose eigenvalues with `stiffness` are ω², for a mass per volume."""
         (_, u), (_, v) = TrialFunctions(self.space), TestFunctions(self.space)
-        return Constant(density * self.shell.thickness) / self._D * inner(u, v) * self._dx
+        density = scalar("density", density, self.shell.surface.mesh)
+        require_positive("`density`", density)
+        return as_expression(density * self.shell.thickness) / self._D * inner(u, v) * self._dx
 
     def loads(self) -> Form:
         """Return the right-hand side of the linear model."""
@@ -143,18 +153,10 @@ class KirchhoffLove:
 
     def readings(self) -> dict[str, float]:
         """Return what the gauges show, or without any, the largest displacement of a node."""
-        u, mesh = self.state.subfunctions[1], self.shell.surface.mesh
-        if not self.shell.gauges:
-            largest = np.linalg.norm(u.dat.data_ro, axis=1).max(initial=0)
-            return {"deflection": max(mesh.comm.allgather(largest))}
-        nodes = Function(u.function_space()).interpolate(SpatialCoordinate(mesh)).dat.data_ro
-        result = {}
-        for name, (vertex, direction) in self.shell.gauges.items():
-            pairs = zip(
-                np.linalg.norm(nodes - vertex, axis=1), u.dat.data_ro @ direction, strict=True
-            )
-            _, result[name] = min(mesh.comm.allgather(min(pairs, default=(inf, 0))))
-        return result
+        u, shell = self.state.subfunctions[1], self.shell
+        if not shell.gauges:
+            return {"deflection": without_derivative("deflection", u, partial(_longest, u))}
+        return {name: Gauge(name, at, shell.surface).read(u) for name, at in shell.gauges.items()}
 
     def _strain(self, u: Expr) -> Expr:
         return self._relaxed(sym(grad(u)))
@@ -177,7 +179,7 @@ class KirchhoffLove:
         return ((1 - self._nu) * strain + self._nu * tr(strain) * self._P) / (1 - self._nu**2)
 
     def _inverse_law(self, m: Expr) -> Expr:
-        return (1 + self._nu) * m - self._nu * tr(m) * self._P
+        return self._softness * ((1 + self._nu) * m - self._nu * tr(m) * self._P)
 
     def _on_edge(self, m: Expr) -> Expr:
         return dot(self._mu, m * self._mu)
@@ -195,7 +197,7 @@ class KirchhoffLove:
         """`area` is the outward normal, times the factor by which the surface has stretched."""
         # An exact rule keeps the derivative symmetric where it should be.
         exact = self._dx(degree=3 * self.space[1].ufl_element().degree() - 2)
-        force = -Constant(self.shell.pressure) / self._D * area
+        force = -self._p / self._D * area
         return inner(force, TestFunctions(self.space)[1]) * exact
 
     def _moment_conditions(self) -> list[DirichletBC]:
@@ -228,13 +230,14 @@ class Koiter(KirchhoffLove):
             if len(each.axes) == 1
         ]
         self.turn_directors()
-        self._first_director.assign(self.director)
+        self._first_director.assign(self.director, annotate=False)
         self._director_bcs += [
             DirichletBC(directors, self._first_director, each.group)
             for each in stiff
-            if len(each.axes) == 3
+            if len(each.axes) != 1
         ]
 
+    @no_annotations
     def turn_directors(self) -> None:
         """Put them between the present normals, far from where the angles jump."""
         self.director.dat.data[:] = self._mean_normal.assemble().dat.data_ro
@@ -243,17 +246,18 @@ class Koiter(KirchhoffLove):
 
     def residual_and_jacobian(self, load: Constant) -> tuple[Form, Form]:
         """Return them at `state`, under the loads times `load`."""
+        residual, *forces = self.residual_terms(load)
+        return sum(forces, residual), derivative(residual, self.state)
+
+    def residual_terms(self, load: Constant) -> list[Form]:
+        """Return the part of the residual that depends on `state`, and then those of the forces."""
         m, u = split(self.state)
         strain, theta = self._strain(u), self._turn(u)
         membrane = self._slenderness * inner(self._law(strain), strain) / 2
         bending = self._bending_work(m, u) - inner(self._inverse_law(m), m) / 2
         energy = (membrane + bending) * self._dx - self._on_edge(m) * theta * self._ds_cell
         residual = derivative(energy, self.state) - load * self._pressure(self._area(u))
-        jacobian = derivative(residual, self.state)
-        # Assembled apart, the forces leave the costly kernels the same for all shells.
-        if forces := self._forces():
-            residual += load * assemble(-sum(forces))
-        return residual, jacobian
+        return [residual, *(-load * force for force in self._forces())]
 
     def _strain(self, u: Expr) -> Expr:
         return self._relaxed(sym(grad(u)) + grad(u).T * grad(u) / 2)
@@ -283,3 +287,7 @@ class Koiter(KirchhoffLove):
 
 def _moved(tangent: Expr, u: Expr) -> Expr:
     return tangent + grad(u) * tangent
+
+
+def _longest(u: Function) -> float:
+    return max(u.comm.allgather(np.linalg.norm(u.dat.data_ro, axis=1).max(initial=0)))

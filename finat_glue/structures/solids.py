@@ -1,11 +1,11 @@
 """Linear elastic solids, by the TDNNS method that examples/elasticity.py states."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from operator import mul
 from typing import Any, NamedTuple
 
-import numpy as np
 from firedrake import (
     BrokenElement,
     Cofunction,
@@ -26,6 +26,7 @@ from firedrake import (
     TestFunctions,
     TrialFunction,
     TrialFunctions,
+    action,
     assemble,
     conj,
     dot,
@@ -35,32 +36,29 @@ from firedrake import (
     inner,
     min_value,
     real,
-    solve,
     sqrt,
     tr,
     zero,
 )
 from firedrake.functionspaceimpl import WithGeometry
-from pyadjoint import annotate_tape
-from ufl import BaseForm
-from ufl.algorithms import expand_derivatives
+from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
 from fiat_doubleforms.algebra.arguments import natural
 from finat_glue.elements.spaces import DoubleFormSpace
 from finat_glue.integration.cell_boundary import ds_cell
 from finat_glue.solvers.options import solver_options
-from finat_glue.structures.facets import (
-    FreeBoundary,
-    Groups,
-    anywhere,
-    in_groups,
-    on_facets,
-    with_facets,
-)
+from finat_glue.structures.facets import FreeBoundary, Groups, on_facets, with_facets
 from finat_glue.structures.fields import at_nodes, largest
-from finat_glue.structures.parts import Parts
-from finat_glue.structures.supports import solid_is_held
+from finat_glue.structures.inputs import require_finite_load
+from finat_glue.structures.materials import PlaneLambda
+from finat_glue.structures.solid_problem import (
+    EVERYWHERE,
+    Solid,
+    require_moduli,
+    require_solvable,
+)
+from finat_glue.structures.tape import Equilibrium, assembled, snapshot, without_derivative
 
 SOLVERS = "conforming", "hybrid", "hybrid-iterative"
 #: Above this λ/μ, which is a Poisson ratio of 0.476, the pressure is an unknown of its own.
@@ -74,31 +72,12 @@ BY_CELL = {
 }
 
 
-@dataclass(frozen=True)
-class Solid:
-    """A body in 2D or 3D. Boundaries that are not clamped, sliding or loaded are free."""
-
-    mesh: MeshGeometry
-    #: Lamé's constants, or their values on each cell; in plane stress, those of the plane law.
-    mu: Function | float
-    lam: Function | float
-    force: Expr | None = None
-    #: The numbers of groups on the boundary, or "on_boundary".
-    clamped: Groups | str = "on_boundary"
-    #: The displacement of the clamped boundary, or that of some of its groups, if it is not zero.
-    displacement: Expr | Mapping[int, Expr] | None = None
-    sliding: Groups = ()
-    #: Where the traction acts, on the boundary or inside.
-    loaded: Groups = ()
-    traction: Expr | None = None
-    plane_stress: bool = False
-
-
 class SolidSolution(NamedTuple):
     """What `solve_solid` returns."""
 
+    #: Its moduli keep the values that they had in the solve.
     solid: Solid
-    stress: Expr
+    stress: Function
     displacement: Function
     #: The "unknowns", and with a hybrid solver its "iterations".
     counts: dict[str, int]
@@ -113,11 +92,14 @@ class SolidSolution(NamedTuple):
     def readings(self) -> dict[str, float]:
         """Return the largest displacement and von Mises stress, and the work of the load."""
         u, degree = self.displacement, self.displacement.ufl_element().degree()
-        return {
-            "max_displacement": largest(sqrt(dot(u, u)), degree),
-            "max_von_mises": largest(_von_mises(self.solid, self.stress), degree),
-            "compliance": assemble(_compliance(self.stress, self.stress, *_moduli(self.solid))),
+        sizes = {
+            "max_displacement": sqrt(dot(u, u)),
+            "max_von_mises": _von_mises(self.solid, self.stress),
         }
+        return {
+            name: without_derivative(name, size, partial(largest, size, degree))
+            for name, size in sizes.items()
+        } | {"compliance": assemble(_compliance(self.stress, self.stress, *_moduli(self.solid)))}
 
 
 def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidSolution:
@@ -132,11 +114,12 @@ def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidS
             f"There are options for {', '.join(map(repr, SOLVERS))}, not for {solver!r}."
         )
     parameters = solver_options(solver)
-    _require_supports(solid)
-    has_pressure = largest(lam / mu) > NEARLY_INCOMPRESSIBLE
+    require_moduli(solid)
+    require_solvable(solid)
+    has_pressure = largest(lam / mu, mesh=mesh) > NEARLY_INCOMPRESSIBLE
     W = MixedFunctionSpace([S, V] + [FunctionSpace(mesh, "DG", degree)] * has_pressure)
     # These make the unknowns pure numbers, so that the solvers do the same in any units.
-    modulus, h = largest(mu), _cell_size(mesh)
+    modulus, h = largest(mu, mesh=mesh), _cell_size(mesh)
     units = [Constant(each) for each in (modulus * h ** (2 * dim - 2), h**2, modulus)]
     (sigma, u, *pressure), (tau, v, *test_pressure) = (
         map(mul, units, fields) for fields in (TrialFunctions(W), TestFunctions(W))
@@ -163,16 +146,19 @@ def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidS
         known_stress = _normal_traction(solid, S)
         loads.append(-equations(known_stress))
         loads.append(-_on_loaded(solid, inner(solid.traction, v - dot(v, n) * n)))
-    bcs = [DirichletBC(W.sub(1), 0, solid.clamped)] if solid.clamped else []
+    held = [DirichletBC(W.sub(1), 0, solid.clamped)] if solid.clamped else []
+    moved = []
     for groups, displacement in _displacements(solid):
-        bcs.append(DirichletBC(W.sub(1), Function(V).interpolate(displacement / units[1]), groups))
+        # A replay of the interpolation would take a Constant's latest value.
+        values = Function(V).interpolate(snapshot(displacement, Constant) / units[1])
+        moved.append(DirichletBC(W.sub(1), values, groups))
         # The condition holds only the tangential part, and this term the normal one. Its errors
         # would be amplified by λ, hence the quadrature.
-        boundary = ds if groups == "on_boundary" else ds(groups)
+        boundary = ds if groups == EVERYWHERE else ds(groups)
         work = inner(dot(displacement, n), dot(n, tau * n))
         loads.append(work * boundary(degree=2 * degree + 8))
-    if not isinstance(solid.clamped, str):
-        bcs.append(FreeBoundary(W.sub(0), solid.clamped + solid.sliding))
+    if solid.clamped != EVERYWHERE:
+        held.append(FreeBoundary(W.sub(0), (*solid.clamped, *solid.sliding)))
     w = Function(W)
     if has_pressure and solver == "hybrid-iterative":
         # In a clamped body, the mean pressure is λ times as sensitive to the residual.
@@ -181,45 +167,28 @@ def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidS
             "hybridization_ksp_gmres_restart": 500,
             "hybridization_interior": False,
         }
-    iterations = _solve(a, _total(loads, W), w, bcs, parameters)
+    iterations = _solve_on_tape(solid, a, loads, w, parameters, held, moved)
     counts = {"unknowns": S.dim() + V.dim()} | (
         {} if iterations is None else {"iterations": iterations}
     )
-    stress, displacement = units[0] * w.sub(0) + known_stress, units[1] * w.sub(1)
-    return SolidSolution(solid, stress, Function(V).assign(displacement), counts)
+    if solid.traction is None:
+        stress = Function(S).assign(units[0] * w.sub(0))
+    else:
+        # The normal stress jumps across a loaded facet inside the body.
+        is_broken = with_facets(mesh, solid.loaded, inside=True)
+        stress = Function(FunctionSpace(mesh, BrokenElement(S.ufl_element())) if is_broken else S)
+        stress.interpolate(units[0] * w.sub(0) + known_stress)
+    fields = {name: getattr(solid, name) for name in ("mu", "lam")}
+    if kept := {name: snapshot(each) for name, each in fields.items() if isinstance(each, Expr)}:
+        solid = replace(solid, **kept)
+    return SolidSolution(solid, stress, Function(V).assign(units[1] * w.sub(1)), counts)
 
 
 def _displacements(solid: Solid) -> list[tuple[Groups | str, Expr]]:
     """Return the parts of the clamped boundary that move, each with its displacement."""
-    given, mesh = solid.displacement, solid.mesh
-    if given is None:
-        return []
-    moved: list[tuple[Groups | str, Expr]] = [(solid.clamped, given)]
-    if isinstance(given, Mapping):
-        moved = [((group,), value) for group, value in given.items()]
-        if isinstance(solid.clamped, str) or not {*given} <= {*solid.clamped}:
-            raise ValueError(f"the displaced groups {[*given]} must be listed in `clamped` too")
-        if given and anywhere(mesh, np.sum([in_groups(mesh, [g]) for g in given], axis=0) > 1):
-            raise ValueError(f"the displaced groups {[*given]} overlap")
-    for groups, value in moved:
-        if not groups or getattr(value, "ufl_shape", None) != (mesh.topological_dimension,):
-            raise ValueError(
-                "a displacement is a UFL vector, such as a Constant, on clamped groups"
-            )
-    return moved
-
-
-def _require_supports(solid: Solid) -> None:
-    mesh, clamped = solid.mesh, solid.clamped
-    if isinstance(clamped, str):
-        if clamped != "on_boundary" or solid.sliding or solid.loaded:
-            raise ValueError("give `clamped` as a tuple of numbers, unless the whole boundary is")
-        return
-    if with_facets(mesh, clamped + solid.sliding, inside=True):
-        raise ValueError("a support lies inside the body; cut the mesh there, as read_gmsh can")
-    parts = Parts(mesh)
-    is_held = solid_is_held(parts, clamped, solid.sliding)
-    parts.require_held(is_held, "clamp it, or let more of it slide on walls")
+    if isinstance(given := solid.displacement, dict):
+        return [((group,), value) for group, value in given.items()]
+    return [] if given is None else [(solid.clamped, given)]
 
 
 def _spaces(mesh: MeshGeometry, degree: int) -> tuple[WithGeometry, WithGeometry]:
@@ -249,12 +218,8 @@ def _normal_traction(solid: Solid, S: WithGeometry) -> Function:
     facets = FunctionSpace(solid.mesh, BrokenElement(S.ufl_element()["facet"]))
     n, stress = FacetNormal(solid.mesh), Function(facets)
     sigma_nn, tau_nn = (dot(n, each * n) for each in (TrialFunction(facets), TestFunction(facets)))
-    solve(
-        inner(sigma_nn, tau_nn) * ds_cell
-        == _on_loaded(solid, inner(dot(solid.traction, n), tau_nn)),
-        stress,
-        solver_parameters=BY_CELL,
-    )
+    load = _on_loaded(solid, inner(dot(solid.traction, n), tau_nn))
+    _solve_on_tape(solid, inner(sigma_nn, tau_nn) * ds_cell, [load], stress, BY_CELL)
     return stress
 
 
@@ -268,38 +233,58 @@ def _von_mises(solid: Solid, sigma: Expr) -> Expr:
 
 
 def _on_loaded(solid: Solid, work: Expr) -> Form:
-    if not (terms := on_facets(work, solid.mesh, solid.loaded)):
-        raise ValueError(f"the traction acts on the groups {solid.loaded}, which have no facets")
-    return sum(terms)
+    return sum(on_facets(work, solid.mesh, solid.loaded))
 
 
-def _moduli(solid: Solid) -> tuple[Function, Function]:
+@no_annotations
+def _moduli(solid: Solid) -> tuple[Expr, Expr]:
+    """Return μ and λ of the law in the mesh's dimension."""
+    mu, lam = solid.mu, solid.lam
+    if solid.plane_stress and not isinstance(lam, PlaneLambda):
+        lam = 2 * mu * lam / (2 * mu + lam)
     constants = FunctionSpace(solid.mesh, "DG", 0)
     mu, lam = (
-        each if isinstance(each, Function) else Function(constants).assign(each)
-        for each in (solid.mu, solid.lam)
+        each if isinstance(each, Expr) else Function(constants).assign(each) for each in (mu, lam)
     )
     return mu, lam
 
 
+@no_annotations
 def _cell_size(mesh: MeshGeometry) -> float:
     cells = mesh.comm.allreduce(mesh.cell_set.size)
     return (assemble(1 * dx(mesh)).real / cells) ** (1 / mesh.topological_dimension)
 
 
-def _total(loads: Sequence[Form], W: WithGeometry) -> BaseForm:
-    """Assembled apart, the loads leave the costly kernels the same for all solids."""
-    # But Firedrake's adjoint goes wrong for an assembled load, if the matrix depends on a control.
-    if annotate_tape() and loads:
-        return sum(loads)
-    total = Cofunction(W.dual())
-    for load in filter(Form.integrals, map(expand_derivatives, loads)):
-        total += assemble(load)
-    return total
+def _solve_on_tape(
+    solid: Solid,
+    a: Form,
+    loads: Sequence[Form],
+    w: Function,
+    parameters: dict[str, Any],
+    held: Sequence[DirichletBC] = (),
+    moved: Sequence[DirichletBC] = (),
+) -> int | None:
+    """Solve for a symmetric form, in a way that pyadjoint can replay and differentiate."""
+
+    def solve() -> int | None:
+        require_moduli(solid)
+        load = assembled(loads, w.function_space())
+        require_finite_load(load)
+        return _solve(a, load, w.zero(), [*held, *moved], parameters)
+
+    def solve_linearised(load: Cofunction, transpose: bool) -> Function:
+        _solve(a, load, result := Function(w.function_space()), held, parameters)
+        return result
+
+    def residual() -> list[Form]:
+        return [action(a, w), *(-load for load in loads)]
+
+    problem = Equilibrium(w, residual, solve_linearised, moved, has_shape_derivative=True)
+    return problem.find(solve)
 
 
 def _solve(
-    a: Form, L: BaseForm, w: Function, bcs: Sequence[DirichletBC], parameters: dict[str, Any]
+    a: Form, L: Cofunction, w: Function, bcs: Sequence[DirichletBC], parameters: dict[str, Any]
 ) -> int | None:
     """Solve a = L for w, and return the iterations on the condensed system if there is one."""
     problem = LinearVariationalProblem(a, L, w, bcs=bcs)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake import (
@@ -24,6 +24,7 @@ from scipy.linalg import eigh
 from ufl.core.expr import Expr
 
 from finat_glue.structures.facets import Groups, in_groups
+from finat_glue.structures.inputs import GroupsLike
 from finat_glue.structures.parts import Parts, rigid_motions
 
 #: A motion is free if the supports see less than this part of its square.
@@ -37,31 +38,41 @@ ALL_AXES = 0, 1, 2
 class Support(NamedTuple):
     """What is held on a group of a shell's edges."""
 
-    group: int
+    #: Its number or name, or several of them.
+    group: Any
     #: The components of the displacement that vanish.
     axes: tuple[int, ...]
     #: Whether the shell cannot turn about the edges. If it can, it carries no moment there.
     holds_rotation: bool
 
     @classmethod
-    def clamped(cls, group: int) -> Support:
+    def clamped(cls, group: GroupsLike) -> Support:
         """The edges neither move nor turn."""
         return cls(group, ALL_AXES, holds_rotation=True)
 
     @classmethod
-    def simple(cls, group: int) -> Support:
+    def simple(cls, group: GroupsLike) -> Support:
         """The edges turn, but do not move."""
         return cls(group, ALL_AXES, holds_rotation=False)
 
     @classmethod
-    def symmetry(cls, group: int, axis: int) -> Support:
+    def symmetry(cls, group: GroupsLike, axis: int | str) -> Support:
         """The edges lie in a mirror plane that is normal to the axis."""
-        return cls(group, (axis,), holds_rotation=True)
+        return cls(group, (axis_number(axis),), holds_rotation=True)
 
     @classmethod
-    def diaphragm(cls, group: int, axis: int) -> Support:
+    def diaphragm(cls, group: GroupsLike, axis: int | str) -> Support:
         """The edges rest on a wall that is normal to the axis, and stiff only in its own plane."""
-        return cls(group, tuple(each for each in ALL_AXES if each != axis), holds_rotation=False)
+        axes = tuple(each for each in ALL_AXES if each != axis_number(axis))
+        return cls(group, axes, holds_rotation=False)
+
+
+def axis_number(axis: Any) -> int:
+    """Return the number of an axis that is given by it, or by its letter."""
+    for number, letter in enumerate("xyz"):
+        if str(axis) in (str(number), letter):
+            return number
+    raise ValueError(f"an axis is x, y or z, or 0, 1 or 2, not {axis!r}")
 
 
 def shell_is_held(parts: Parts, supports: Iterable[Support]) -> NDArray[np.bool_]:

@@ -16,10 +16,13 @@ from firedrake import (
     as_vector,
     cross,
 )
+from pyadjoint import no_annotations, stop_annotating
 from ufl.core.expr import Expr
 
 from fiat_doubleforms.elements.cells import Array
+from finat_glue.meshes.checks import inspection_of
 from finat_glue.structures.parts import Parts
+from finat_glue.structures.tape import forbid_controls
 
 #: Relative to the size of a surface, shorter distances are round-off in its file.
 NEGLIGIBLE = 1e-6
@@ -39,11 +42,15 @@ class Surface:
         The mesh, and the diagonal of its bounding box.
     """
 
+    @no_annotations
     def __init__(self, mesh: MeshGeometry) -> None:
+        if mesh.topological_dimension == 3:
+            raise ValueError("the mesh is a solid; mesh its middle surface, as with gmsh -2")
         if (mesh.ufl_cell().cellname, mesh.geometric_dimension) != ("triangle", 3):
             raise ValueError(
                 "a surface has triangles in space; for a plane mesh use Surface.mapped"
             )
+        inspection_of(mesh).require_usable()
         self.mesh, self._parts = mesh, (parts := Parts(mesh))
         self.size = float(np.linalg.norm(parts.upper.max(axis=0) - parts.lower.min(axis=0)))
         for part in np.flatnonzero(parts.sum(parts.signs == 0))[:1]:
@@ -61,9 +68,11 @@ class Surface:
     ) -> Surface:
         """Return the image of a plane mesh under ``position(x, y)``, with cells of this degree."""
         space = VectorFunctionSpace(plane, "CG", degree, dim=3, variant="equispaced")
-        return cls(
-            Mesh(Function(space).interpolate(as_vector(position(*SpatialCoordinate(plane)))))
-        )
+        image = as_vector(position(*SpatialCoordinate(plane)))
+        with stop_annotating():
+            surface = cls(Mesh(Function(space).interpolate(image)))
+        forbid_controls(image, surface.mesh)
+        return surface
 
 
 def parts_of(surface: Surface) -> Parts:

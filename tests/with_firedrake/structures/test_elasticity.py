@@ -98,9 +98,10 @@ def test_hybridised_solvers_give_the_conforming_answer(dim):
 
 @pytest.mark.parametrize("lam", [5e5, 1e12])
 def test_hybridised_solver_keeps_its_digits_for_rubber(lam):
-    mesh = perturbed_grid(2, 16) if lam < 1e6 else box(2, 8)
-    bent = Solid(mesh, 1, lam, clamped=(1,), loaded=(2,), traction=fd.Constant([0, 1]))
-    assert_solvers_agree(known_solution(mesh, 1, lam)[0] if lam < 1e6 else bent)
+    if lam < 1e6:
+        assert_solvers_agree(known_solution(perturbed_grid(2, 16), 1, lam)[0])
+    else:
+        assert_solvers_agree(Solid(box(2, 8), 1, lam, clamped=1, loaded=2, traction=(0, 1)))
 
 
 @pytest.mark.parametrize("solver", ["conforming", "hybrid-iterative"])
@@ -444,7 +445,7 @@ def test_bad_displacements_are_refused():
             last_row(STORED / "signed_curve.msh", options)
     for given, message in (
         ({2: fd.Constant([1, 0])}, "listed in `clamped`"),
-        ((1, 0), "UFL vector"),
+        ((1, 0, 0), "needs 2 finite components"),
     ):
         with pytest.raises(ValueError, match=message):
             solve_solid(Solid(box(2), 1, 1, clamped=(1,), displacement=given), 1)

@@ -1,0 +1,168 @@
+"""What a user gives a solid or a shell: numbers, vectors and groups, each brought into one form.
+
+A message puts the name of an argument in backquotes, so that a command line can show its flag.
+"""
+
+from collections.abc import Iterable
+from math import nan
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+from firedrake import Cofunction, Constant, Function, FunctionSpace, MeshGeometry, as_vector
+from firedrake.cython.dmcommon import FACE_SETS_LABEL
+from pyadjoint import AdjFloat, no_annotations
+from ufl.algorithms import extract_coefficients, extract_type
+from ufl.classes import FacetNormal, GeometricQuantity
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+from finat_glue.meshes.groups import groups_of
+from finat_glue.strata import label_values
+from finat_glue.structures.facets import Groups, anywhere, in_groups, with_facets
+from finat_glue.structures.fields import at_nodes
+
+Scalar: TypeAlias = Expr | float
+Vector: TypeAlias = Expr | Iterable[Scalar]
+#: One group or several, by number or name. A solid or a shell keeps a tuple of numbers.
+GroupsLike: TypeAlias = Groups | Any
+#: Products of a few numbers between these neither overflow nor vanish.
+TINY, HUGE = 1e-60, 1e60
+#: What varies inside the cells is checked on a lattice of this degree.
+LATTICE = 4
+
+
+def scalar(name: str, value: Any, mesh: MeshGeometry) -> Scalar:
+    """Return a float or a UFL scalar."""
+    if isinstance(value, np.ndarray) and not value.shape:
+        value = value.item()
+    if isinstance(value, AdjFloat):
+        # As a number in a form, it would leave pyadjoint's tape.
+        return Function(FunctionSpace(mesh, "R", 0)).assign(value)
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return value if isinstance(value, float) else float(value)
+    if not isinstance(value, Expr) or value.ufl_shape:
+        raise ValueError(f"`{name}` needs a number or a UFL scalar, not {_described(value)}")
+    return _on_mesh(name, value, mesh)
+
+
+def vector(name: str, value: Any, mesh: MeshGeometry) -> Expr:
+    """Return a UFL vector with a component for each coordinate."""
+    dim, given = mesh.geometric_dimension, value
+    if isinstance(value, list | tuple | np.ndarray) and np.iterable(value) and len(value) == dim:
+        entries = [scalar(name, each, mesh) for each in value]
+        is_plain = all(isinstance(each, float) for each in entries)
+        value = Constant(entries) if is_plain else as_vector(entries)
+    if getattr(value, "ufl_shape", None) != (dim,) or not all(
+        np.isfinite(each.values()).all() for each in extract_type(value, Constant)
+    ):
+        raise ValueError(f"`{name}` needs {dim} finite components, not {_described(given)}")
+    return _on_mesh(name, value, mesh)
+
+
+def as_expression(value: Scalar) -> Expr:
+    """A number in a form would need kernels of its own."""
+    return value if isinstance(value, Expr) else Constant(float(value))
+
+
+def facet_groups(name: str, given: Any, mesh: MeshGeometry) -> Groups:
+    """Return the numbers of one group or several, which must exist. Collective."""
+    if given is None:
+        return ()
+    names = groups_of(mesh, "facet")
+    labels = label_values(mesh.topology_dm, FACE_SETS_LABEL)
+    numbers = set()
+    for group in given if np.iterable(given) and not isinstance(given, str) else [given]:
+        number = names.get(group) if names and isinstance(group, str) else group
+        is_number = isinstance(number, Integral) and not isinstance(number, bool)
+        if not (is_number and number in labels and anywhere(mesh, in_groups(mesh, [number]))):
+            raise ValueError(
+                f"`{name}` takes groups, and {group!r} is among those that have no facets; "
+                f"{known_groups(mesh)}"
+            )
+        numbers.add(int(number))
+    return tuple(sorted(numbers))
+
+
+def known_groups(mesh: MeshGeometry) -> str:
+    """Return the groups of facets, for a message. Collective."""
+    names = groups_of(mesh, "facet")
+    listed = label_values(mesh.topology_dm, FACE_SETS_LABEL) if names is None else names
+    return f"the groups are {listed}"
+
+
+def overlap(mesh: MeshGeometry, conditions: Iterable[Groups]) -> bool:
+    """Return whether some facet has two of the conditions, each of which is on some groups."""
+    return anywhere(mesh, np.sum([in_groups(mesh, each) for each in conditions], axis=0) > 1)
+
+
+def require_counted_once(name: str, groups: Groups, mesh: MeshGeometry) -> None:
+    """But for our own named groups, a measure integrates once for each group of a facet."""
+    if groups_of(mesh, "facet") is None and overlap(mesh, zip(groups)):
+        raise ValueError(f"give `{name}` groups that do not overlap, or some facets count twice")
+
+
+def require_facet_load(name: str, load: Expr | None, loaded: Groups, mesh: MeshGeometry) -> None:
+    """Raise a ValueError unless the load and its groups fit each other."""
+    if bool(loaded) != (load is not None):
+        raise ValueError(f"`loaded` and `{name}` go together; {known_groups(mesh)}")
+    require_counted_once("loaded", loaded, mesh)
+    if loaded and extract_type(load, FacetNormal) and with_facets(mesh, loaded, inside=True):
+        raise ValueError(
+            "`loaded` has facets inside the body, where a load along the normal has no direction; "
+            f"give `{name}` by its components"
+        )
+
+
+def require_finite_load(load: Cofunction) -> None:
+    """Only here does it show whether a field is finite where it acts."""
+    with load.dat.vec_ro as values:
+        if not np.isfinite(values.norm()):
+            raise ValueError("a load or a displacement is not finite: it holds NaN or infinity")
+
+
+def require_positive(name: str, value: Scalar) -> None:
+    """Raise a ValueError unless a value is positive and finite everywhere."""
+    require_between(value, TINY, HUGE, f"{name} must be positive and finite, not {{}}")
+
+
+@no_annotations
+def require_between(value: Scalar, low: float, high: float, message: str) -> None:
+    """Raise a ValueError, with a value in the braces, unless all lie strictly between the bounds.
+
+    It is collective if the value lives on a mesh.
+    """
+    meshes = extract_domains(value) if isinstance(value, Expr) else ()
+    if meshes:
+        is_by_cell = not extract_type(value, GeometricQuantity) and not any(
+            each.ufl_element().embedded_superdegree for each in extract_coefficients(value)
+        )
+        values = at_nodes(value, 0 if is_by_cell else LATTICE).dat.data_ro.real
+    else:
+        try:
+            values = np.real([value((0,)) if isinstance(value, Expr) else value])
+        except (ArithmeticError, ValueError):
+            values = np.array([nan])
+    wrong = values[~((low < values) & (values < high))][:1].tolist()
+    for each in meshes[0].comm.allreduce(wrong) if meshes else wrong:
+        raise ValueError(message.format(f"{each:.12g}"))
+
+
+def is_uniform(value: Scalar) -> bool:
+    """Return whether a value is known to be the same everywhere."""
+    return not isinstance(value, Expr) or (
+        not extract_type(value, GeometricQuantity)
+        and all(each.ufl_element().family() == "Real" for each in extract_coefficients(value))
+    )
+
+
+def _on_mesh(name: str, value: Expr, mesh: MeshGeometry) -> Expr:
+    if any(each is not mesh for each in extract_domains(value)):
+        raise ValueError(f"`{name}` lives on another mesh; make it on that of the structure")
+    return value
+
+
+def _described(value: object) -> str:
+    if isinstance(value, Constant):
+        return str(value)
+    return f"one of shape {value.ufl_shape}" if isinstance(value, Expr) else repr(value)
