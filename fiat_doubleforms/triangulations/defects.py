@@ -4,7 +4,6 @@ import inspect
 import warnings
 from collections.abc import Callable
 from functools import cached_property
-from math import prod
 
 import numpy as np
 from numpy.typing import NDArray
@@ -133,6 +132,7 @@ class Inspection:
         shapes = np.ones(len(self.corners))
         others = np.arange(len(shapes))
         if grams is not None:
+            grams = np.asfortranarray(grams)
             # The edges from the first vertex give a lower bound, which clears nearly all cells.
             bounds = least**2 * np.einsum("cii->ci", grams).prod(axis=1)
             flat = np.flatnonzero(~((determinants(grams) > bounds) & (bounds > 0)))
@@ -283,7 +283,7 @@ class Inspection:
         return pinched
 
     def _describe(self, faults: NDArray[np.bool_], problem: str, advice: str) -> str:
-        cells = np.unique(np.flatnonzero(faults) // prod(faults.shape[1:]))
+        cells = np.unique(np.nonzero(faults if faults.any() else faults[:0])[0])
         names = self.ranks.gather(np.array([self.name(cell) for cell in cells[:2]], dtype=object))
         if not len(names):
             return ""
@@ -306,7 +306,10 @@ def warn(*problems: str) -> None:
 
 def _with_several_fans(bones: Indices, walls: Indices) -> Indices:
     """Return the bones whose wedges, each a row of two walls, do not all hang together."""
-    size = walls.max(initial=0) + 1
+    if not len(walls):
+        return bones
+    walls = (walls - walls.min()).astype(np.int32)
+    size = walls.max() + 1
     links = csr_array((np.ones(len(walls)), tuple(walls.T)), shape=(size, size))
     count, fans = connected_components(links, directed=False)
     bone_of_fan = np.full(count, -1)

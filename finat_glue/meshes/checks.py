@@ -59,8 +59,10 @@ def inspection_of(mesh: MeshGeometry) -> Inspection:
         return mesh.cell_closure[: len(nodes), start : start + comb(dim + 1, k + 1)].astype(np.intp)
 
     is_curved = nodes.shape[1] > dim + 1
+    to_vertices = tabulate(unit_vertices(dim))[0]
+    are_vertices = not is_curved and np.allclose(to_vertices, np.eye(dim + 1))
     return Inspection(
-        (tabulate(unit_vertices(dim))[0] @ nodes.T).T,
+        nodes if are_vertices else (to_vertices @ nodes.T).T,
         cell_faces,
         is_glued=mesh.coordinates.function_space().finat_element.is_dg(),
         curved=CurvedCells(nodes, dim, element.degree(), tabulate) if is_curved else None,
