@@ -7,8 +7,6 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
 from fiat_doubleforms.elements.cells import Array, Indices, simplex
 from fiat_doubleforms.triangulations.connectivity import distinct_rows, opposite_vertices
@@ -31,6 +29,8 @@ class MeshWarning(UserWarning):
 
 class Ranks:
     """How the ranks that share a mesh talk to each other. Here there is only one."""
+
+    is_alone = True
 
     def total(self, faces: Indices, values: Array | None = None) -> np.ndarray:
         """Add up ``values[cell, face]``, or ones, around each face. Return the sums in that way."""
@@ -267,19 +267,23 @@ class Inspection:
             # Here a closed fan would overlap any other, and an open one has two ends.
             ends = self._valence == 1
             return self.ranks.total(bones, 1.0 * ends[:, sides[:, 0]] + ends[:, sides[:, 1]]) > 2
-        # Each cell at a bone is a wedge between two facets. Those of shared bones are gathered.
-        is_shared = self.ranks.total(bones) > Ranks().total(bones)
+        # Each cell at a bone is a wedge between two walls.
         # All cells order the bones of a facet alike, so its number and a place name one of them.
         within = simplex(self.dim).get_connectivity()[self.dim - 1, self.dim - 2]
         places = [[within[facet].index(bone) for facet in two] for bone, two in enumerate(sides)]
         walls = self._facets[:, sides] * self.dim + places
         pinched = np.isin(bones, _with_several_fans(bones.ravel(), walls.reshape(-1, 2)))
+        if self.ranks.is_alone:
+            return pinched
+        # The wedges of the bones that ranks share are gathered.
+        is_shared = self.ranks.total(bones) > Ranks().total(bones)
         numbers = self.ranks.numbers(bones)[is_shared]
         cell, bone = np.nonzero(is_shared)
         facets = self.ranks.numbers(self._facets)[cell[:, None], sides[bone]]
         walls = self.ranks.gather(np.stack(np.broadcast_arrays(numbers[:, None], facets), axis=2))
         names = distinct_rows(walls.reshape(-1, 2))[1].reshape(-1, 2)
-        pinched[is_shared] = np.isin(numbers, _with_several_fans(walls[:, 0, 0], names))
+        distinct, labels = np.unique(walls[:, 0, 0], return_inverse=True)
+        pinched[is_shared] = np.isin(numbers, distinct[_with_several_fans(labels, names)])
         return pinched
 
     def _describe(self, faults: NDArray[np.bool_], problem: str, advice: str) -> str:
@@ -306,16 +310,25 @@ def warn(*problems: str) -> None:
 
 def _with_several_fans(bones: Indices, walls: Indices) -> Indices:
     """Return the bones whose wedges, each a row of two walls, do not all hang together."""
-    if not len(walls):
-        return bones
-    walls = (walls - walls.min()).astype(np.int32)
-    size = walls.max() + 1
-    links = csr_array((np.ones(len(walls)), tuple(walls.T)), shape=(size, size))
-    count, fans = connected_components(links, directed=False)
-    bone_of_fan = np.full(count, -1)
-    bone_of_fan[fans[walls[:, 0]]] = bones
-    distinct, counts = np.unique(bone_of_fan[bone_of_fan >= 0], return_counts=True)
-    return distinct[counts > 1]
+    walls = walls.ravel()
+    sides = np.arange(len(walls), dtype=np.int32)
+    # A wall has a side in each of two wedges. At the boundary it has one, which faces itself.
+    first, last = np.empty((2, walls.max(initial=0) + 1), dtype=np.int32)
+    first[walls[::-1]] = sides[::-1]
+    last[walls] = sides
+    onwards = ((first + last)[walls] - sides) ^ 1
+    starts = np.full(bones.max(initial=0) + 1, -1)
+    starts[bones] = sides[::2]
+    # One walk around each bone, from wedge to wedge, ends where it began.
+    here = starts = starts[starts >= 0]
+    is_reached = np.zeros(len(bones), dtype=bool)
+    while len(here):
+        is_reached[here // 2] = True
+        here = onwards[here]
+        goes_on = here != starts
+        here = here[goes_on]
+        starts = starts[goes_on]
+    return bones[~is_reached]
 
 
 def _shrunk(corners: Array, scales: Array) -> Array:

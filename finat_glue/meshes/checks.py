@@ -73,6 +73,8 @@ def inspection_of(mesh: MeshGeometry) -> Inspection:
 class _PlexRanks(Ranks):
     """The faces are points of the plex, whose star forest joins the ranks."""
 
+    is_alone = False
+
     def __init__(self, mesh: MeshGeometry) -> None:
         self._comm = mesh.comm
         self._forest = mesh.topology_dm.getPointSF()
