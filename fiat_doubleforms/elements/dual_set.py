@@ -179,7 +179,6 @@ def _weights_on_unit_simplex(n: int, spec: Specification) -> tuple[Array, Array]
         ]
     )
     test_degree = next(j for j in range(degree + 1) if not tests[:, comb(n + j, n) :].any())
-    # As in FIAT, the rule is just exact on the element's own space unless the variant raises it.
     points, weights = quadrature(n, degree + test_degree + spec.extra_quadrature)
     table = orthonormal_polynomials(test_degree, points) * weights
     return points, np.einsum("fkij,kx->fxij", tests[:, : len(table)], table, optimize=True)

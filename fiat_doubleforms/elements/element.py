@@ -36,8 +36,8 @@ class DoubleFormElement(CiarletElement):
     variant
         ``"integral"`` (the default) takes graded moments, which commute with the derivatives;
         ``"bubble"`` takes moments against the forms with vanishing trace; ``"geometric"`` has
-        `geometric_basis` as its nodal basis. ``"integral(k)"`` and ``"bubble(k)"`` raise the
-        degree of the quadrature by k.
+        `geometric_basis` as its nodal basis. In ``"integral(k)"`` and ``"bubble(k)"`` the moments
+        are exact for fields of k degrees more than the element's. Without a number, k is 4.
     rotate
         ``"left"``, ``"right"`` or ``"both"``: the 1-form factors in two dimensions to represent by
         a vector with continuous normal component.

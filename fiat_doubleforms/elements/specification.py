@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import comb
 
 from fiat_doubleforms.algebra.dimensions import (
@@ -17,6 +17,9 @@ MAX_DIMENSION = 8
 MAX_DEGREE = 12
 MAX_DOFS = 3000
 MAX_EXTRA_QUADRATURE = 30
+#: Curvature takes two derivatives of the moments' errors, and may gain an order on regular meshes.
+#: The fourth degree is for coarse meshes.
+DEFAULT_EXTRA_QUADRATURE = 4
 #: Floating-point numbers in the largest array of an element.
 MAX_TABLE_SIZE = 10**8
 
@@ -56,9 +59,14 @@ class Specification:
         """Return the specification, or raise a ValueError that says what would be valid."""
         chosen = require_space(dim, degree, p, q, m)
         require_rotation(dim, p, q, rotate)
-        result = cls(dim, int(degree), int(p), int(q), chosen, *_parse_variant(variant), rotate)
+        functionals, extra = _parse_variant(variant)
+        result = cls(dim, int(degree), int(p), int(q), chosen, functionals, extra or 0, rotate)
         result._require_size()
-        return result
+        if extra is not None:
+            return result
+        # The largest elements, none of which is a metric's, have no room for all of the default.
+        raised = (replace(result, extra_quadrature=k) for k in range(DEFAULT_EXTRA_QUADRATURE + 1))
+        return [each for each in raised if each.table_size() <= MAX_TABLE_SIZE][-1]
 
     def _require_size(self) -> None:
         dim, degree, p, q = self.dim, self.degree, self.p, self.q
@@ -74,6 +82,16 @@ class Specification:
                 f"This element has {dofs} degrees of freedom, past the limit of {MAX_DOFS}. "
                 "Use a lower degree or fewer summands."
             )
+        if (size := self.table_size()) > MAX_TABLE_SIZE:
+            raise ValueError(
+                f"This element needs tables of {size:.1e} numbers, past the limit of "
+                f"{MAX_TABLE_SIZE:.0e}. Use a lower degree or less extra quadrature."
+            )
+
+    def table_size(self) -> int:
+        """Return about how many numbers the element's largest array has."""
+        dim, degree, p, q = self.dim, self.degree, self.p, self.q
+        dofs = space_dimension(dim, degree, p, q, self.summands)
         points_per_axis = degree + self.extra_quadrature // 2 + 1
         weights = sum(
             comb(dim + 1, d + 1)
@@ -81,12 +99,7 @@ class Specification:
             * points_per_axis**d
             for d in range(dim + 1)
         )
-        size = max(weights, dofs * comb(dim + degree, dim)) * comb(dim, p) * comb(dim, q)
-        if size > MAX_TABLE_SIZE:
-            raise ValueError(
-                f"This element needs tables of {size:.1e} numbers, past the limit of "
-                f"{MAX_TABLE_SIZE:.0e}. Use a lower degree or less extra quadrature."
-            )
+        return max(weights, dofs * comb(dim + degree, dim)) * comb(dim, p) * comb(dim, q)
 
 
 def require_rotation(dim: int, p: int, q: int, rotate: str | None) -> None:
@@ -108,15 +121,15 @@ def rotations(dim: int, p: int, q: int) -> list[str | None]:
     ]
 
 
-def _parse_variant(variant: str | None) -> tuple[str, int]:
+def _parse_variant(variant: str | None) -> tuple[str, int | None]:
     if variant is None:
-        return "integral", 0
+        return "integral", None
     if variant == "geometric":
-        return "geometric", 0
+        return "geometric", None
     match = re.fullmatch(r"(integral|bubble)(?:\(([0-9]+)\))?", str(variant))
     if match is None or int(match[2] or 0) > MAX_EXTRA_QUADRATURE:
         raise ValueError(
             f"Unknown variant {variant!r}. Use 'integral', 'bubble' or 'geometric', or "
             f"'integral(k)' or 'bubble(k)' with k from 0 to the limit {MAX_EXTRA_QUADRATURE}."
         )
-    return match[1], int(match[2] or 0)
+    return match[1], None if match[2] is None else int(match[2])

@@ -179,15 +179,35 @@ def wavy(x):
 
 @pytest.mark.parametrize(
     ("family", "space", "variant"),
-    [(*pair, variant) for pair in FIAT_ELEMENTS[:3] for variant in (None, "integral(3)")]
+    [(*pair, variant) for pair in FIAT_ELEMENTS[:3] for variant in ("integral(0)", "integral(3)")]
     # FIAT's element has another rule inside the cell, so both rules must be accurate.
     + [(*FIAT_ELEMENTS[3], "integral(18)")],
 )
-def test_default_interpolant_is_the_canonical_one(family, space, variant):
+def test_the_interpolant_is_the_canonical_one(family, space, variant):
     points = quadrature(space.dim, 8)[0]
     for degree in range(5):
         theirs = interpolant(family(simplex(space.dim), degree, variant=variant), wavy, points)
         assert abs(interpolant(build(space, degree, variant), wavy, points) - theirs).max() < 1e-11
+
+
+@pytest.mark.parametrize("variant", [None, *VARIANTS])
+@pytest.mark.parametrize(
+    "space", [Space(2, 1, 1, 0), Space(3, 2, 1, 0), Space(4, 1, 1, 0)], ids=str
+)
+def test_the_default_moments_are_exact_for_four_degrees_more(space, variant):
+    form, points = exact_forms.full_form(space, 5), quadrature(space.dim, 2)[0]
+    default, exact = (
+        np.tensordot(
+            each.dual.apply(exact_forms.values(form, each.dual.points)[None])[0],
+            tabulate(each, points),
+            axes=1,
+        )
+        for each in (
+            build(space, 1, variant),
+            build(space, 1, "bubble(8)" if variant == "bubble" else "integral(8)"),
+        )
+    )
+    assert abs(default - exact).max() < 1e-10
 
 
 @pytest.mark.parametrize(
