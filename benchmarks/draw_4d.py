@@ -24,7 +24,7 @@ def lifted_scalar_curvature() -> fd.Function:
     mesh = UnitTesseractMesh(*[BOXES] * 4)
     offset = fd.SpatialCoordinate(mesh) - fd.as_vector([0.5] * 4)
     bump = (1 + 0.3 * fd.exp(-6 * fd.dot(offset, offset))) * fd.Identity(4)
-    g = fd.Function(DoubleFormSpace(mesh, 2, 1, 1, 0, variant="integral(4)")).interpolate(bump)
+    g = fd.Function(DoubleFormSpace(mesh, 2, 1, 1, 0)).interpolate(bump)
     V = DoubleFormSpace(mesh, 1, 2, 2, 0)
     lifted = lift_curvature(g, V, boundary_metric=g, quadrature_degree=7)
     return fd.Function(fd.FunctionSpace(mesh, "DG", 2)).interpolate(scalar_curvature(g, lifted))

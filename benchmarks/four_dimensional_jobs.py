@@ -21,7 +21,7 @@ from finat_glue import (
 from finat_glue.curvature import curvature_form, lift_curvature
 
 #: That of examples/curvature_4d.py for a metric of degree 2 and a lifting of degree 1.
-QUADRATURE_DEGREE, VARIANT = 7, "integral(4)"
+QUADRATURE_DEGREE = 7
 
 
 def graph_metric(x: np.ndarray) -> np.ndarray:
@@ -97,7 +97,7 @@ def lifting(boxes: Sequence[int]) -> dict[str, float]:
     def work() -> int:
         mesh = UnitTesseractMesh(*boxes)
         x = np.array([list(fd.SpatialCoordinate(mesh))], dtype=object)
-        g = fd.Function(DoubleFormSpace(mesh, 2, 1, 1, 0, variant=VARIANT))
+        g = fd.Function(DoubleFormSpace(mesh, 2, 1, 1, 0))
         g.interpolate(fd.as_tensor(graph_metric(x)[0].tolist()))
         V = DoubleFormSpace(mesh, 1, 2, 2, 0)
         bcs = fd.DirichletBC(V, 0, "on_boundary")
@@ -110,7 +110,7 @@ def lifting(boxes: Sequence[int]) -> dict[str, float]:
 def lifting_3d(boxes: int) -> dict[str, float]:
     """The same with the default quadrature, from the metric on."""
     x = fd.SpatialCoordinate(mesh := SimplexMesh(kuhn_grid(3, boxes, perturbation=0.1)))
-    g = fd.Function(DoubleFormSpace(mesh, 2, 1, 1, 0, variant=VARIANT))
+    g = fd.Function(DoubleFormSpace(mesh, 2, 1, 1, 0))
     g.interpolate(fd.Identity(3) / (1 + fd.dot(x, x) / 4) ** 2)
     V = DoubleFormSpace(mesh, 1, 1, 1, 0)
     bcs = fd.DirichletBC(V, 0, "on_boundary")

@@ -83,12 +83,18 @@ def _error(triangulation: Triangulation) -> float:
     mesh, dim = SimplexMesh(triangulation), triangulation.dim
     x = fd.SpatialCoordinate(mesh)
     scale = 1 / (1 + fd.dot(x, x) / 4) ** 2
-    metrics = DoubleFormSpace(mesh, 1, 1, 1, 0, variant="integral(4)")
+    metrics = DoubleFormSpace(mesh, 1, 1, 1, 0)
     g = fd.Function(metrics).interpolate(scale * fd.Identity(dim))
-    V = DoubleFormSpace(mesh, 0, dim - 2, dim - 2, 0, variant="integral(4)")
+    V = DoubleFormSpace(mesh, 0, dim - 2, dim - 2, 0)
     exact = scale ** (dim - 2) * fd.Identity(V.value_shape[0])
     try:
-        Q = lift_curvature(g, V, bcs=fd.DirichletBC(V, exact, "on_boundary"), quadrature_degree=5)
+        Q = lift_curvature(
+            g,
+            V,
+            bcs=fd.DirichletBC(V, exact, "on_boundary"),
+            quadrature_degree=5,
+            allow_slivers=True,
+        )
     except ValueError:
         # The interpolated metric is not even positive.
         return np.inf

@@ -32,7 +32,7 @@ def lifting(dim: int, boxes: int, degrees: list[int], order: int) -> dict[str, f
     """The problem of `ngsolve_jobs.lifting`, after one on a tiny mesh."""
     for size in (2, boxes):
         x = fd.SpatialCoordinate(mesh := perturbed_grid(dim, size))
-        g = fd.Function(DoubleFormSpace(mesh, degrees[0], 1, 1, 0, variant="integral(4)"))
+        g = fd.Function(DoubleFormSpace(mesh, degrees[0], 1, 1, 0))
         g.interpolate(fd.Identity(dim) / (1 + fd.dot(x, x) / 4) ** 2)
         start = time.perf_counter()
         V = DoubleFormSpace(mesh, degrees[1], dim - 2, dim - 2, 0)

@@ -45,8 +45,7 @@ def graph_metric(mesh: MeshGeometry) -> tuple[Expr, Expr]:
 def lift(mesh: MeshGeometry, degree: int, lifting_degree: int) -> tuple[Function, Function, float]:
     """Return the interpolated metric, its lifted curvature and the L2 error of that."""
     exact_metric, exact = graph_metric(mesh)
-    # The orders depend on exact moments, and this metric has degree 6.
-    g = Function(DoubleFormSpace(mesh, degree, 1, 1, 0, variant="integral(6)"), name="metric")
+    g = Function(DoubleFormSpace(mesh, degree, 1, 1, 0), name="metric")
     g.interpolate(exact_metric)
     k = mesh.topological_dimension - 2
     V = DoubleFormSpace(mesh, lifting_degree, k, k, 0)

@@ -27,8 +27,6 @@ from fiat_doubleforms import (
 )
 
 HAS_FIREDRAKE = find_spec("firedrake") is not None
-#: The moments of the metric must be nearly exact, or the lifting loses orders.
-VARIANT = "integral(4)"
 #: The two axes of each coordinate plane, in the order of the components of a 2-form.
 FIRST, SECOND = np.array(list(combinations(range(4), 2))).T
 
@@ -98,7 +96,7 @@ def firedrake_errors(
     mesh = SimplexMesh(grid)
     x = np.array([list(fd.SpatialCoordinate(mesh))], dtype=object)
     metric, exact = (fd.as_tensor(f(x)[0].tolist()) for f in (manifold.metric, manifold.riemann))
-    g = fd.Function(DoubleFormSpace(mesh, degree, 1, 1, 0, variant=VARIANT)).interpolate(metric)
+    g = fd.Function(DoubleFormSpace(mesh, degree, 1, 1, 0)).interpolate(metric)
     V = DoubleFormSpace(mesh, lifting_degree, 2, 2, 0)
     known = DoubleFormField(exact, 2, 2).hodge_star(metric).proxy()
     bcs = fd.DirichletBC(V, fd.Function(V).interpolate(known), "on_boundary")
@@ -118,7 +116,7 @@ def numpy_errors(
     manifold: Manifold, grid: Triangulation, degree: int, lifting_degree: int
 ) -> tuple[int, Sequence[float]]:
     """Return the same without Firedrake, on one core."""
-    metrics = GlobalSpace(grid, degree, 1, 1, 0, variant=VARIANT)
+    metrics = GlobalSpace(grid, degree, 1, 1, 0)
     V = GlobalSpace(grid, lifting_degree, 2, 2, 0)
     g = metrics.interpolate(manifold.metric)
     known = V.interpolate(lambda x: double_hodge_star(manifold.riemann(x), manifold.metric(x), 2))

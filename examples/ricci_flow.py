@@ -46,9 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
     refinements = 2 if options.refinements is None else options.refinements
     mesh = UnitIcosahedralSphereMesh(refinements, degree=2)
     x, y, z = SpatialCoordinate(mesh)
-    g = Function(
-        DoubleFormSpace(mesh, options.degree, 1, 1, 0, variant="integral(4)"), name="metric"
-    )
+    g = Function(DoubleFormSpace(mesh, options.degree, 1, 1, 0), name="metric")
     g.interpolate(
         exp(2 * Constant(options.bump) * (x * y + 4 * x * y * z + z**2 - 1 / 3)) * Identity(3)
     )

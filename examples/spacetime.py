@@ -83,7 +83,7 @@ def lift(spacetime: Spacetime, mesh: MeshGeometry, degree: int) -> tuple[Functio
     """Return the Regge metric, and its lifted curvature of one degree less."""
     x = SpatialCoordinate(mesh)
     entries, sectional = spacetime.metric(x), spacetime.sectional(x)
-    g = Function(DoubleFormSpace(mesh, degree, 1, 1, 0, variant="integral(4)"))
+    g = Function(DoubleFormSpace(mesh, degree, 1, 1, 0))
     g.interpolate(diag(as_vector(entries)))
     # The double Hodge star gives each plane the curvature of the one orthogonal to it.
     known = [k * entries[i] * entries[j] for (i, j), k in zip(PLANES, sectional[::-1], strict=True)]

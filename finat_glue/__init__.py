@@ -18,6 +18,7 @@ from finat_glue.calculus.interpolant import cell_interpolant
 from finat_glue.calculus.metric import Metric
 from finat_glue.calculus.operators import DoubleFormField
 from finat_glue.calculus.quality import mesh_quality
+from finat_glue.calculus.values import assume_continuous
 from finat_glue.elements import families
 from finat_glue.elements.families import double_form_element
 from finat_glue.elements.spaces import DoubleFormSpace
@@ -49,6 +50,7 @@ __all__ = [
     "SpacetimeMesh",
     "TwoLevelPC",
     "UnitTesseractMesh",
+    "assume_continuous",
     "cell_interpolant",
     "derivative_form",
     "double_form_element",

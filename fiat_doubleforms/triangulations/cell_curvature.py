@@ -11,6 +11,7 @@ from fiat_doubleforms.algebra.multiindex import MultiIndex
 from fiat_doubleforms.elements.cells import Array, Indices, barycentric_gradients, face_quadrature
 from fiat_doubleforms.elements.polynomials import orthonormal_derivatives, orthonormal_polynomials
 from fiat_doubleforms.elements.proxies import compound, transform
+from fiat_doubleforms.triangulations.assembly import batches
 from fiat_doubleforms.triangulations.global_space import GlobalSpace, basis_of
 from fiat_doubleforms.triangulations.riemannian import christoffel, complement, riemann_components
 
@@ -52,8 +53,10 @@ class FaceIntegral:
         return -self.edges @ normal_part @ self.edges.T
 
     def _angle(self, g: Array) -> Array:
-        gram = self.normals @ np.linalg.inv(g) @ self.normals.T
-        return np.arctan2(np.sqrt(np.linalg.det(gram)), -gram[..., 0, 1])
+        # The entries of the inverse would cancel on a thin cell.
+        a, b = np.moveaxis(np.linalg.solve(np.linalg.cholesky(g), self.normals.T), -1, 0)
+        a, b = (each / np.linalg.norm(each, axis=-1, keepdims=True) for each in (a, b))
+        return 2 * np.arctan2(np.linalg.norm(a + b, axis=-1), np.linalg.norm(a - b, axis=-1))
 
 
 class MetricMass:
@@ -85,6 +88,27 @@ class MetricMass:
         basis = self.basis.reshape(count, -1)
         gram = gram.transpose(0, 1, 3, 5, 2, 4, 6).reshape(len(cells), *2 * basis.shape[1:])
         return basis @ gram @ basis.T
+
+
+def steepness(space: GlobalSpace, metric: Array, cells: Indices, points: Array) -> Array:
+    """Return the largest at these reference points of each cell; see `curvature_quadrature`."""
+    dim, tables = points.shape[1], orthonormal_derivatives(space.degree, points, 1)
+    squares = np.zeros(len(cells))
+    for batch in batches(len(cells), len(points) * dim**3):
+        g, gradient = _jets(space, metric, cells[batch], tables)
+        rates = np.linalg.inv(g)[:, :, None] @ gradient
+        total = rates.sum(axis=2)
+        own = np.einsum("cxaij,cxaji->cx", rates, rates)
+        squares[batch] = ((dim + 1) * own - np.einsum("cxij,cxji->cx", total, total)).max(axis=1)
+    return np.sqrt(abs(squares) / dim)
+
+
+def central_values(space: GlobalSpace, metric: Array) -> Array:
+    """Return the metric at the centre of each reference cell."""
+    mesh = space.triangulation
+    tables = orthonormal_derivatives(space.degree, np.full((1, mesh.dim), 1 / (mesh.dim + 1)), 0)
+    parts = batches(len(mesh.cells), basis_of(space).local[0].size)
+    return np.concatenate([_jets(space, metric, cells, tables)[0][:, 0] for cells in parts])
 
 
 def _jets(space: GlobalSpace, metric: Array, cells: Indices, tables: list[Array]) -> list[Array]:

@@ -3,16 +3,31 @@
 from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from fiat_doubleforms.algebra.dimensions import as_summands
-from fiat_doubleforms.elements.cells import Array, simplex
+from fiat_doubleforms.elements.cells import Array, face_quadrature, simplex, unit_vertices
+from fiat_doubleforms.triangulations import round_off
 from fiat_doubleforms.triangulations.assembly import add_vectors, sum_matrices
-from fiat_doubleforms.triangulations.cell_curvature import FaceIntegral, MetricMass
-from fiat_doubleforms.triangulations.curvature_quadrature import curvature_quadrature_degree
+from fiat_doubleforms.triangulations.cell_curvature import (
+    FaceIntegral,
+    MetricMass,
+    central_values,
+    steepness,
+)
+from fiat_doubleforms.triangulations.curvature_quadrature import (
+    SAMPLE_DEGREE,
+    TOO_STEEP,
+    Rules,
+    curvature_quadrature_degree,
+)
 from fiat_doubleforms.triangulations.global_space import GlobalSpace, basis_of
 from fiat_doubleforms.triangulations.mass_solver import solve_mass
-from fiat_doubleforms.triangulations.triangulation import parts_of
+from fiat_doubleforms.triangulations.triangulation import (
+    parts_of,
+    require_no_slivers,
+    require_sound_mesh,
+)
 
 
 def curvature_functional(
@@ -36,10 +51,10 @@ def curvature_functional(
     test_space
         An (N - 2, N - 2, 0) space on the same triangulation.
     quadrature_degree
-        The integrands are not polynomials; the default is generous.
+        The integrands are not polynomials; the default follows the metric.
     """
-    degree = _checked_degree(metric_space, test_space, quadrature_degree)
-    return _functional(metric_space, metric, test_space, degree, boundary_only=False)
+    degree = _checked_degree(metric_space, metric, test_space, quadrature_degree)
+    return _functional(metric_space, metric, test_space, degree)
 
 
 def lift_curvature(
@@ -50,11 +65,13 @@ def lift_curvature(
     boundary_values: ArrayLike | None = None,
     boundary_metric: tuple[GlobalSpace, ArrayLike] | None = None,
     quadrature_degree: int | None = None,
+    allow_slivers: bool = False,
 ) -> Array:
     """Return the coefficients of the Q in `test_space` with ∫ ⟨Q, U⟩ ω = F(U) for all U.
 
     The inner product and ω are the metric's. Q approximates the double Hodge star of the Riemann
-    tensor. Without one of the two boundary arguments it also holds the boundary's own curvature.
+    tensor. The boundary's own curvature stays out of it. Next to a boundary, Q has its full order
+    of convergence only with one of the two boundary arguments.
 
     Parameters
     ----------
@@ -64,11 +81,18 @@ def lift_curvature(
         Coefficients in `test_space` of a form with the known trace of Q on the boundary.
     boundary_metric
         A (1, 1, 0) space and coefficients in it: the exact metric, whose boundary terms are
-        subtracted from F.
+        subtracted from F. The default is the metric itself.
+    allow_slivers
+        Whether to go on with cells that are flat or very thin in the metric. Q can be far off.
     """
     if boundary_values is not None and boundary_metric is not None:
         raise ValueError("Give either boundary_values or boundary_metric, not both.")
-    degree = _checked_degree(metric_space, test_space, quadrature_degree)
+    degree = _checked_degree(metric_space, metric, test_space, quadrature_degree)
+    metric = basis_of(metric_space).checked(metric)
+    if not allow_slivers:
+        grams = central_values(metric_space, metric)
+        require_no_slivers(test_space.triangulation, grams)
+        _refuse(metric_space, round_off.spoiled_mass(grams), *round_off.MASS)
     known, free = np.zeros(test_space.dim), dict(basis_of(test_space).face_dofs)
     if boundary_values is not None:
         fixed = test_space.boundary_dofs
@@ -76,13 +100,13 @@ def lift_curvature(
         if not np.isfinite(known).all():
             raise ValueError("boundary_values must be finite on the boundary.")
         free = {d: dofs[~test_space.triangulation.boundary_faces(d)] for d, dofs in free.items()}
-    load = _functional(metric_space, metric, test_space, degree, boundary_only=False)
+    load = _functional(metric_space, metric, test_space, degree, outer=boundary_metric is not None)
     if boundary_metric is not None:
-        exact_degree = _checked_degree(boundary_metric[0], test_space, quadrature_degree)
-        load -= _functional(*boundary_metric, test_space, exact_degree, boundary_only=True)
+        exact_degree = _checked_degree(*boundary_metric, test_space, quadrature_degree, inner=False)
+        load -= _functional(*boundary_metric, test_space, exact_degree, inner=False)
     local_mass = MetricMass(metric_space, test_space, max(degree, 2 * test_space.degree))
     mass = sum_matrices(
-        partial(local_mass, basis_of(metric_space).checked(metric)),
+        partial(local_mass, metric),
         test_space.cell_dofs,
         local_mass.size_per_cell,
     )
@@ -94,8 +118,11 @@ def _functional(
     metric: ArrayLike,
     test_space: GlobalSpace,
     degree: int,
-    boundary_only: bool,
+    *,
+    inner: bool = True,
+    outer: bool = True,
 ) -> Array:
+    """Add up the terms on the faces inside the mesh, on those of its boundary, or on both."""
     mesh, coefficients = metric_space.triangulation, basis_of(metric_space).checked(metric)
     total, (connectivity, _) = np.zeros(test_space.dim), parts_of(mesh)
     # A piecewise constant metric has flat cells and facets.
@@ -104,14 +131,19 @@ def _functional(
         flat_angles = np.where(on_boundary, np.pi, 2 * np.pi) / connectivity.valence(dim)
         for number, face in simplex(mesh.dim).get_topology()[dim].items():
             integral = FaceIntegral(metric_space, test_space, face, degree)
-            cells = np.flatnonzero(on_boundary[:, number] | (not boundary_only))
+            cells = np.flatnonzero(np.where(on_boundary[:, number], outer, inner))
             kernel = partial(integral, coefficients, flat_angles[:, number])
             add_vectors(total, kernel, cells, test_space.cell_dofs, integral.size_per_cell)
     return total
 
 
 def _checked_degree(
-    metric_space: GlobalSpace, test_space: GlobalSpace, quadrature_degree: int | None
+    metric_space: GlobalSpace,
+    metric: ArrayLike,
+    test_space: GlobalSpace,
+    quadrature_degree: int | None,
+    *,
+    inner: bool = True,
 ) -> int:
     dim = metric_space.triangulation.dim
     if dim < 2:
@@ -124,6 +156,43 @@ def _checked_degree(
                 f"In dimension {dim} the {role} space must have (p, q, m) = ({k}, {k}, 0), "
                 f"not ({space.p}, {space.q}, {space.m})."
             )
-    return curvature_quadrature_degree(
-        dim, metric_space.degree, test_space.degree, quadrature_degree
-    )
+    require_sound_mesh(metric_space.triangulation)
+    metric = basis_of(metric_space).checked(metric)
+    if inner:
+        spoiled = round_off.spoiled_angles(central_values(metric_space, metric))
+        _refuse(metric_space, spoiled, *round_off.ANGLES)
+    k = metric_space.degree
+    if quadrature_degree is not None or k == 0:
+        return curvature_quadrature_degree(dim, k, test_space.degree, quadrature_degree)
+    rules = Rules(dim, k, test_space.degree, has_real_poles=k == 1)
+    sample = max(SAMPLE_DEGREE, 2 * k + 2) if k > 1 else 0
+    while True:
+        by_cell = _steepness(metric_space, metric, sample, inner)
+        degree = rules.degree_for(by_cell.max(), sample)
+        if degree is None:
+            _refuse(metric_space, ~(by_cell < by_cell.max()), *TOO_STEEP)
+        elif rules.must_sample_again(sample, degree):
+            sample = degree
+        else:
+            return degree
+
+
+def _refuse(space: GlobalSpace, faults: NDArray[np.bool_], problem: str, advice: str) -> None:
+    for cell in np.flatnonzero(faults)[:1]:
+        vertices = space.triangulation.cells[cell].tolist()
+        raise ValueError(f"The metric {problem} in cell {cell}, {vertices}. {advice}")
+
+
+def _steepness(space: GlobalSpace, metric: Array, degree: int, inner: bool) -> Array:
+    """Sample each cell, or only its facets on the boundary, by a rule and at the vertices."""
+    mesh = space.triangulation
+    dim = mesh.dim if inner else mesh.dim - 1
+    chosen = inner | mesh.boundary_faces(dim)[parts_of(mesh)[0].cell_faces(dim)]
+    largest = np.zeros(len(mesh.cells))
+    for number, face in simplex(mesh.dim).get_topology()[dim].items():
+        cells = np.flatnonzero(chosen[:, number])
+        points = [unit_vertices(mesh.dim)[list(face)], face_quadrature(mesh.dim, face, degree)[0]]
+        largest[cells] = np.maximum(
+            largest[cells], steepness(space, metric, cells, np.vstack(points))
+        )
+    return largest

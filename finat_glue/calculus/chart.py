@@ -6,8 +6,10 @@ curved, periodic and embedded meshes. Symmetric entries are one expression, comp
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
+from math import prod
 
+import numpy as np
 import ufl
 from ufl.core.expr import Expr
 from ufl.domain import AbstractDomain, extract_unique_domain
@@ -15,13 +17,15 @@ from ufl.domain import AbstractDomain, extract_unique_domain
 from fiat_doubleforms.algebra.multiindex import MultiIndex
 from finat_glue.calculus.components import (
     dot,
+    factorised,
     inverse_and_determinant,
     on_axes,
     pull_back,
     replaced,
     symmetric,
 )
-from finat_glue.calculus.metric_checks import require_gradient
+from finat_glue.calculus.requirements import require_gradient
+from finat_glue.integration.faces import Faces
 
 
 class Chart:
@@ -30,12 +34,21 @@ class Chart:
     An embedded mesh has only the latter. `upper` lists the contravariant axes of a tensor.
     """
 
-    def __init__(self, g: Expr, mesh: AbstractDomain, *, reference: bool = False) -> None:
+    def __init__(
+        self, g: Expr, mesh: AbstractDomain, *, reference: bool = False, is_positive: bool = False
+    ) -> None:
         self._mesh, self.axes = mesh, range(mesh.topological_dimension)
         self.is_reference = reference or mesh.geometric_dimension > len(self.axes)
-        self._g = pull_back(g, mesh) if self.is_reference else g
-        self.metric = symmetric(self._g)
-        self.inverse, self.determinant = inverse_and_determinant(self.metric)
+        #: As it is given, whereas `metric` takes its symmetry on trust.
+        self.pulled_back = pull_back(g, mesh) if self.is_reference else g
+        self.metric = symmetric(self.pulled_back)
+        # On a thin cell, minors and the entries of the inverse cancel, and the factors do not.
+        self._factors = factorised(self.metric) if is_positive else None
+        if self._factors:
+            rows = [self.raised([int(i == j) for j in self.axes]) for i in self.axes]
+            self.inverse, self.determinant = symmetric(ufl.as_matrix(rows)), prod(self._factors[0])
+        else:
+            self.inverse, self.determinant = inverse_and_determinant(self.metric)
 
     def from_mesh(self, tensor: Expr, upper: Sequence[int] = ()) -> Expr:
         """Return the components in this chart. On an embedded mesh that drops the normal part."""
@@ -59,7 +72,11 @@ class Chart:
 
     def raised(self, covector: Sequence[Expr]) -> list[Expr]:
         """Return the vector that belongs to a covector."""
-        return [dot([self.inverse[i, j] for j in self.axes], covector) for i in self.axes]
+        if not self._factors:
+            return [dot([self.inverse[i, j] for j in self.axes], covector) for i in self.axes]
+        pivots, rows = self._factors
+        scaled = [dot(row, covector) * (1 / pivot) for row, pivot in zip(rows, pivots, strict=True)]
+        return [dot(column, scaled) for column in zip(*rows, strict=True)]
 
     @cached_property
     def christoffel(self) -> Expr:
@@ -98,6 +115,21 @@ class Chart:
         entries = {pair: -dot(symbols, normal) for pair, symbols in self._first_kind.items()}
         return ufl.as_matrix([[entries[*sorted((i, j))] for j in self.axes] for i in self.axes])
 
+    def steepness(self, faces: Faces) -> Expr:
+        """Return the square of that of the faces' own metric, as `curvature_quadrature` has it."""
+        inverse, slopes = self.inverse, self._gradient
+        if faces.dim < len(self.axes):
+            tangents = ufl.as_tensor(faces.tangents)
+            inverse, _ = inverse_and_determinant(symmetric(on_axes(tangents, self.metric, (0, 1))))
+            slopes = on_axes(tangents, slopes, (0, 1, 2))
+        axes = range(faces.dim)
+        rates = np.empty((faces.dim,) * 3, dtype=object)
+        for a, i, j in product(axes, repeat=3):
+            rates[a, i, j] = sum(inverse[i, k] * slopes[*sorted((k, j)), a] for k in axes)
+        # The sum over all edges, from those at the first vertex.
+        *own, total = (abs(sum((each * each.T).flat)) for each in (*rates, rates.sum(axis=0)))
+        return abs((faces.dim + 1) * sum(own) - total) / faces.dim
+
     @cached_property
     def _first_kind(self) -> dict[MultiIndex, list[Expr]]:
         """For i ≤ j, the symbols Γ_ijk = g(∇_i e_j, e_k) for each k."""
@@ -116,7 +148,7 @@ class Chart:
 
     @cached_property
     def _gradient(self) -> Expr:
-        return self._partial(self._g)
+        return self._partial(self.pulled_back)
 
     @cached_property
     def _hessian(self) -> Expr:

@@ -47,6 +47,18 @@ def symmetric(matrix: Expr) -> Expr:
     return ufl.as_matrix([[matrix[*sorted((i, j))] for j in size] for i in size])
 
 
+def factorised(matrix: Expr) -> tuple[list[Expr], list[list[Expr]]]:
+    """Return the pivots D of a positive definite matrix L D Lᵀ, and the rows of L⁻¹."""
+    size = matrix.ufl_shape[0]
+    rest = {(i, j): matrix[i, j] for i in range(size) for j in range(i, size)}
+    rows = [[ufl.as_ufl(int(i == j)) for j in range(size)] for i in range(size)]
+    for k, i in combinations(range(size), 2):
+        factor = rest[k, i] / rest[k, k]
+        rest |= {(i, j): rest[i, j] - factor * rest[k, j] for j in range(i, size)}
+        rows[i] = [a - factor * b for a, b in zip(rows[i], rows[k], strict=True)]
+    return [rest[k, k] for k in range(size)], rows
+
+
 def inverse_and_determinant(matrix: Expr) -> tuple[Expr, Expr]:
     """Return those of a symmetric matrix. Shared minors make it half of the work of UFL's."""
     size = range(matrix.ufl_shape[0])

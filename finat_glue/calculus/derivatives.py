@@ -10,20 +10,22 @@ from math import prod
 
 import ufl
 from firedrake import MeshGeometry
-from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments, extract_type
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms import extract_arguments, extract_type
 from ufl.classes import Restricted
 from ufl.core.expr import Expr
+from ufl.domain import extract_domains
 
 from fiat_doubleforms import summands
 from fiat_doubleforms.algebra.arguments import natural
 from fiat_doubleforms.elements.cells import require_quadrature
 from finat_glue.calculus.component_matrix import ComponentMatrix
 from finat_glue.calculus.degrees import polynomial_degree
-from finat_glue.calculus.metric_checks import require_gradient
 from finat_glue.calculus.operators import DoubleFormField
-from finat_glue.calculus.recognition import Continuity, recognise
-from finat_glue.calculus.values import continuity_of
+from finat_glue.calculus.recognition import recognise
+from finat_glue.calculus.requirements import require_derivatives, require_periodicity, ways_out
+from finat_glue.calculus.values import Continuity, continuity_of, rotation_of
+from finat_glue.elements.compounds import axes
+from finat_glue.integration.estimates import estimated_degree
 from finat_glue.integration.faces import Faces
 
 #: By how much each side raises p and q.
@@ -50,9 +52,9 @@ def derivative_form(
     Parameters
     ----------
     phi, psi
-        Trial functions, test functions, functions, parts of mixed ones, their multiples and sums,
-        or a `DoubleFormField`. Their traces must be continuous, and the degrees of dφ and ψ must
-        add up to (N, N).
+        Trial functions, test functions, functions, parts of mixed ones, expressions in them, or a
+        `DoubleFormField`. Their traces must be known to be continuous, and the degrees of dφ and ψ
+        must add up to (N, N).
     side
         "left" for d_L, "right" for d_R, or "both" for d_L d_R.
     quadrature_degree
@@ -60,16 +62,16 @@ def derivative_form(
     """
     if side not in SIDES:
         raise ValueError(f"side must be 'left', 'right' or 'both', not {side!r}.")
-    first = _field("phi", phi, "p, q")
-    degrees = _test_degrees(first, side)
-    second = _field("psi", psi, "{}, {}".format(*degrees))
-    _require_partners(first, second, degrees, side)
+    first, second = _fields(phi, psi, side)
+    _require_partners(first, second, _test_degrees(first, side), side)
     field, test = (ComponentMatrix.of(each) for each in (first, second))
     mesh, order = first.mesh, sum(SIDES[side])
     for role, each in (("phi", field), ("psi", test)):
         if extract_type(each.matrix, Restricted):
             raise ValueError(f"derivative_form sees one cell at a time; give {role} no side.")
-    require_gradient("phi", field.matrix, mesh)
+        if first.dim not in (each.p, each.q):
+            require_periodicity(role, each.matrix, mesh, _space(first.dim, each.p, each.q))
+    require_derivatives("phi", field.matrix, mesh, order, _space(first.dim, first.p, first.q))
 
     exact = _degree(field.matrix, mesh) + _degree(test.matrix, mesh) - order
     exact += mesh.topological_dimension * (mesh.ufl_coordinate_element().degree() - 1)
@@ -135,29 +137,73 @@ def _normals(faces: Faces, phi: ComponentMatrix) -> list[Expr]:
 
 
 def _degree(matrix: Expr, mesh: MeshGeometry) -> int:
-    lowered = apply_algebra_lowering(matrix)
-    if mesh.is_piecewise_linear_simplex_domain():
-        return estimate_total_polynomial_degree(lowered)
-    return polynomial_degree(lowered)
+    is_straight = mesh.is_piecewise_linear_simplex_domain()
+    return estimated_degree(matrix) if is_straight else polynomial_degree(matrix)
 
 
-def _field(role: str, value: Expr | DoubleFormField, degrees: str) -> DoubleFormField:
+def _fields(
+    phi: Expr | DoubleFormField, psi: Expr | DoubleFormField, side: str
+) -> tuple[DoubleFormField, DoubleFormField]:
+    """Read both as forms. One that names no form, such as a Lagrange vector, follows the other."""
+    given = [each if isinstance(each, DoubleFormField) else ufl.as_ufl(each) for each in (phi, psi)]
+    meshes = {
+        mesh
+        for each in given
+        for mesh in ([each.mesh] if isinstance(each, DoubleFormField) else extract_domains(each))
+    }
+    if len(meshes) != 1:
+        raise ValueError(f"phi and psi must be on one mesh, not {len(meshes)}.")
+    (mesh,) = meshes
+    if not mesh.ufl_cell().is_simplex:
+        raise ValueError(f"derivative_form needs simplices, not {mesh.ufl_cell().cellname} cells.")
+    first, second = (_known(each, mesh) for each in given)
+    if first is None and second is not None:
+        first = _beside("phi", given[0], mesh, _test_degrees(second, side), rotation_of(second))
+    elif first is None:
+        if len(given[0].ufl_shape) != 1:
+            raise TypeError("It is not known which form phi is. Pass DoubleFormField(phi, p, q).")
+        first = _beside("phi", given[0], mesh, (1, 0), None)
+    if second is None:
+        second = _beside("psi", given[1], mesh, _test_degrees(first, side), rotation_of(first))
+    return first, second
+
+
+def _known(value: Expr | DoubleFormField, mesh: MeshGeometry) -> DoubleFormField | None:
     if isinstance(value, DoubleFormField):
         return value
-    if not isinstance(value, Expr) or recognise(value).form is None:
+    form = recognise(value, mesh).form(mesh.topological_dimension)
+    return DoubleFormField(value, mesh=mesh) if form else None
+
+
+def _beside(
+    role: str, value: Expr, mesh: MeshGeometry, degrees: tuple[int, int], other: str | None
+) -> DoubleFormField:
+    """Read a value with the degrees that its partner needs, which has the rotation `other`."""
+    dim = mesh.topological_dimension
+    if len(value.ufl_shape) != len(axes(dim, *degrees)):
         raise TypeError(
             f"It is not known which form {role} is. Take it from a DoubleFormSpace, or pass "
-            f"DoubleFormField({role}, {degrees})."
+            "DoubleFormField({}, {}, {}).".format(role, *degrees)
         )
-    return DoubleFormField(value)
+    if dim == 2 and degrees == (1, 1):
+        raise TypeError(
+            f"In 2D the matrix {role} may be meant in several ways. For a strain pass "
+            f'DoubleFormField({role}, 1, 1). Add rotate="both" for a moment or the stress of a '
+            'solid, and rotate="right" for the stress of a flow.'
+        )
+    # Beside the stress of a flow, a vector is a velocity.
+    rotate = {((1, 0), "right"): "left", ((0, 1), "left"): "right"}.get((degrees, other or ""))
+    return DoubleFormField(value, *degrees, rotate=rotate, mesh=mesh)
+
+
+def _space(dim: int, p: int, q: int) -> str:
+    valid = list(summands(dim, p, q))
+    choice = f"m), with m in {valid}" if valid[1:] else f"{valid[0]})"
+    return f"DoubleFormSpace(mesh, degree, {p}, {q}, {choice}"
 
 
 def _test_degrees(phi: DoubleFormField, side: str) -> tuple[int, int]:
     dim, (left, right) = phi.dim, SIDES[side]
-    if not phi.mesh.ufl_cell().is_simplex:
-        raise ValueError(
-            f"derivative_form needs simplices, not {phi.mesh.ufl_cell().cellname} cells."
-        )
     if max(phi.p + left, phi.q + right) > dim:
         raise ValueError(
             f"A ({phi.p},{phi.q})-form in {dim}D has no derivative on the side {side!r}, where its "
@@ -179,23 +225,19 @@ def _test_degrees(phi: DoubleFormField, side: str) -> tuple[int, int]:
 def _require_partners(
     phi: DoubleFormField, psi: DoubleFormField, degrees: tuple[int, int], side: str
 ) -> None:
-    def space(p: int, q: int) -> str:
-        valid = list(summands(phi.dim, p, q))
-        choice = f"m), with m in {valid}" if valid[1:] else f"{valid[0]})"
-        return f"DoubleFormSpace(mesh, degree, {p}, {q}, {choice}"
-
-    if psi.mesh != phi.mesh:
-        raise ValueError("phi and psi must be on one mesh.")
     if (psi.p, psi.q) != degrees:
         turned = ", or pass DoubleFormField(psi).transpose()" * ((psi.q, psi.p) == degrees)
         raise ValueError(
             f"On the side {side!r} a ({phi.p},{phi.q})-form in {phi.dim}D is tested with a "
             "({},{})-form".format(*degrees)
-            + f", not a ({psi.p},{psi.q})-form. Take psi from {space(*degrees)}{turned}."
+            + f", not a ({psi.p},{psi.q})-form. Take psi from {_space(phi.dim, *degrees)}{turned}."
         )
     for role, field in (("phi", phi), ("psi", psi)):
-        if continuity_of(field) is Continuity.BROKEN:
+        if continuity_of(field) is Continuity.NOTHING:
+            space = _space(field.dim, field.p, field.q)
+            if rotation_of(field):
+                space = space.replace(")", f', rotate="{rotation_of(field)}")', 1)
             raise ValueError(
-                f"The trace of {role} is not continuous, as a ({field.p},{field.q})-form. Take it "
-                f"from {space(field.p, field.q)}."
+                f"The trace of {role} is not continuous as a ({field.p},{field.q})-form, or not "
+                f"known to be. {ways_out(space)}"
             )

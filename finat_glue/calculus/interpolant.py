@@ -3,6 +3,7 @@
 Neunteufel and Schöberl, "Avoiding membrane locking with Regge interpolation", arXiv:1907.06232.
 """
 
+from dataclasses import replace
 from math import prod
 
 import numpy as np
@@ -21,8 +22,10 @@ from ufl.classes import (
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
+from finat_glue.calculus.continuity import BROKEN, of_form
 from finat_glue.calculus.interpolation_rule import interpolation_rule
 from finat_glue.calculus.point_sums import PointSum, PointWeights, install_point_sums
+from finat_glue.calculus.recognition import declared, recognise
 from finat_glue.elements.families import FAMILIES
 from finat_glue.elements.wrappers import PARTS
 
@@ -66,7 +69,13 @@ def cell_interpolant(expression: Expr | float, space: WithGeometry) -> Expr:
     entries = np.empty(reference.ufl_shape, dtype=object)
     for index in np.ndindex(entries.shape):
         entries[index] = _pairing(rule.frame[:, *index], values)
-    return element.pullback.apply(ufl.as_tensor(entries.tolist()), mesh)
+    interpolant = element.pullback.apply(ufl.as_tensor(entries.tolist()), mesh)
+    # The cells at a face take the same moments of a trace that they agree on.
+    proxy = FAMILIES[element.family()].proxy
+    form = proxy.p, proxy.q, proxy.rotate
+    known = of_form(form, proxy.dim)
+    is_continuous = recognise(operand, mesh).has_trace(form, mesh)
+    return declared(interpolant, known if is_continuous else replace(known, order=BROKEN))
 
 
 def _pairing(constants: np.ndarray, tensor: Expr) -> Expr:

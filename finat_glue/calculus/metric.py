@@ -1,7 +1,7 @@
 """Tensor calculus in a metric, as UFL expressions."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterable, Sequence
+from functools import cached_property, reduce
 from numbers import Integral
 
 import ufl
@@ -10,10 +10,12 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
 
 from finat_glue.calculus.chart import Chart
-from finat_glue.calculus.components import alternating, dot, on_axes, replaced
+from finat_glue.calculus.components import alternating, dot, on_axes, pull_back, replaced
+from finat_glue.calculus.continuity import Knowledge
 from finat_glue.calculus.degrees import polynomial_degree
 from finat_glue.calculus.metric_checks import mesh_of, require_cells
-from finat_glue.calculus.signature import SignatureCheck, sign_of
+from finat_glue.calculus.recognition import declared, recognise
+from finat_glue.calculus.signature import SIGNS, SignatureCheck, has_signature, nan_unless, sign_of
 from finat_glue.patches.ufl import protected
 
 
@@ -28,7 +30,8 @@ class Metric:
     ----------
     g
         A Function in a (1, 1, 0) space, or any expression for a symmetric matrix. It is checked
-        now, collectively over the ranks. The results follow its later changes.
+        now, collectively over the ranks. The results follow its later changes, and where it is
+        then no metric, `volume_density`, `facet_density` and `riemann` are NaN.
     mesh
         The mesh, if `g` does not name one.
     signature
@@ -53,7 +56,8 @@ class Metric:
     @cached_property
     def tensor(self) -> Expr:
         """The metric g_ij itself."""
-        return self._result(self._chart.metric)
+        known = recognise(self._g, self.mesh)
+        return declared(self._result(self._chart.metric), known)
 
     @cached_property
     def inverse(self) -> Expr:
@@ -63,7 +67,7 @@ class Metric:
     @cached_property
     def volume_density(self) -> Expr:
         """The factor that turns ``dx`` into the volume form; ``√|det g|`` on a flat mesh."""
-        return self._result(self._chart.volume_density(is_positive=self._sign > 0))
+        return self._result(self._guard * self._chart.volume_density(is_positive=self._sign > 0))
 
     @cached_property
     def christoffel(self) -> Expr:
@@ -78,7 +82,8 @@ class Metric:
     def riemann(self) -> Expr:
         """R_ijkl = g(∇_i ∇_j e_k - ∇_j ∇_i e_k, e_l) inside the cells; R_ijji > 0 on a sphere."""
         chart = self._chart
-        return self._result(alternating(lambda a, b: -chart.riemann(a, b), len(chart.axes), 2, 2))
+        tensor = alternating(lambda a, b: -chart.riemann(a, b), len(chart.axes), 2, 2)
+        return self._result(self._guard * tensor)
 
     @cached_property
     def facet_normal(self) -> Expr:
@@ -194,6 +199,10 @@ class Metric:
         self._require_signature(typed=(self.mesh.topological_dimension - 1,))
         return ufl.sqrt(abs(square)) / square
 
+    @cached_property
+    def _guard(self) -> Expr:
+        return _guard(self._g, self.mesh, [self._sign])
+
     def _require_signature(self, typed: Sequence[int] = ()) -> None:
         dim, degree = self.mesh.topological_dimension, 2 * polynomial_degree(self._g) + 2
         dims = range(dim - 2, dim + 1)
@@ -232,8 +241,18 @@ class Metric:
 
 
 def volume_density(g: Expr) -> Expr:
-    """Return the factor that turns ``dx`` into the volume form of `g`, in either signature."""
-    return Chart(g, mesh_of(g)).volume_density()
+    """Return the factor that turns ``dx`` into the volume form of `g`, in either signature.
+
+    It is NaN where `g` is no metric.
+    """
+    mesh = mesh_of(g)
+    return _guard(g, mesh, SIGNS.values()) * Chart(g, mesh).volume_density()
+
+
+def _guard(g: Expr, mesh: MeshGeometry, signs: Iterable[int]) -> Expr:
+    """Return 1 where `g` has one of these signatures, and NaN elsewhere."""
+    is_metric = reduce(ufl.Or, (has_signature(pull_back(g, mesh), sign) for sign in signs))
+    return declared(nan_unless([is_metric], 1), Knowledge())
 
 
 def inverse_metric(g: Expr) -> Expr:

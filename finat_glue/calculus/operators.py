@@ -16,11 +16,12 @@ from fiat_doubleforms.algebra.existence import require_degrees, require_summands
 from fiat_doubleforms.algebra.multiindex import contractions, increasing
 from fiat_doubleforms.algebra.values import matrix_at
 from finat_glue.calculus.components import alternating_entries, on_axes
+from finat_glue.calculus.continuity import TANGENTIAL
 from finat_glue.calculus.metric import Metric
-from finat_glue.calculus.metric_checks import require_gradient
-from finat_glue.calculus.recognition import Continuity, recognise
+from finat_glue.calculus.recognition import recognise
+from finat_glue.calculus.requirements import require_gradient
 from finat_glue.calculus.traces import facet_normal
-from finat_glue.calculus.values import FormValue, Terms, on_each_axis
+from finat_glue.calculus.values import Continuity, FormValue, Terms, on_each_axis
 from finat_glue.elements.compounds import compound, transform
 from finat_glue.patches.ufl import protected
 
@@ -38,8 +39,9 @@ class DoubleFormField(FormValue):
     value
         A Function, TestFunction or TrialFunction, a part of a mixed one, or any expression.
     p, q, rotate
-        What the expression stands for. A field of a space knows them, and so do its multiples and
-        sums. Of any other expression, `rotate` is None unless it is given.
+        What the expression stands for. A field of a space knows them, and so do its multiples,
+        sums, transposes and symmetric parts. Of any other expression, `rotate` is None unless it
+        is given.
     mesh
         The mesh, if the expression does not name one.
     """
@@ -55,9 +57,9 @@ class DoubleFormField(FormValue):
         shape = (zero.mesh.geometric_dimension,) * (p + q)
         if tensor.ufl_shape != shape:
             raise ValueError(f"This tensor needs the shape {shape}, not {tensor.ufl_shape}.")
-        result = zero._alternated(tensor, p, q)
-        result._continuity = max(recognise(tensor).entries, Continuity.UNKNOWN)
-        return result
+        known = recognise(tensor, zero.mesh)
+        has_trace = known.order >= 0 and all(a.has_trace(TANGENTIAL, zero.mesh) for a in known.axes)
+        return zero._alternated(tensor, p, q, Continuity.TRACE if has_trace else Continuity.NOTHING)
 
     @classmethod
     def from_exact(cls, form: DoubleForm, mesh: AbstractDomain) -> DoubleFormField:
@@ -112,13 +114,13 @@ class DoubleFormField(FormValue):
         In a space-time that is minus the volume form times itself.
         """
         if metric is None:
-            return self._map(DoubleForm.hodge_star, self._mixing(None))
+            return self._map(DoubleForm.hodge_star, Continuity.NOTHING)
         checked = self._metric(metric)
         g = on_each_axis(
             self._coframe, self._on_side(checked.tensor if checked is metric else metric)
         )
         return self._transformed(ufl.inv(g), ufl.det(g))._map(
-            DoubleForm.hodge_star, self._mixing(metric)
+            DoubleForm.hodge_star, Continuity.NOTHING
         )
 
     def inner(self, other: DoubleFormField, metric: Metric | Expr | None = None) -> Expr:
@@ -146,7 +148,7 @@ class DoubleFormField(FormValue):
                 for i, s, first in contractions(left)
                 for j, t, second in contractions(right)
             ],
-            self._mixing(metric),
+            Continuity.NOTHING,
         )
 
     def interior_left(self, vector: Expr) -> DoubleFormField:
@@ -160,7 +162,7 @@ class DoubleFormField(FormValue):
             for (left, right), c in self._components.items()
             for i, sign, rest in contractions(left)
         ]
-        return self._sum(terms, min(self._mixing(None), recognise(vector).entries))
+        return self._sum(terms, Continuity.NOTHING)
 
     def interior_right(self, vector: Expr) -> DoubleFormField:
         """Return the same for the right factor."""
@@ -182,7 +184,7 @@ class DoubleFormField(FormValue):
                 for i, terms in enumerate(slopes)
                 for form, c in terms
             ],
-            min(self._continuity, Continuity.TRACE if is_natural else Continuity.UNKNOWN),
+            min(self._continuity, Continuity.TRACE if is_natural else Continuity.NOTHING),
         )
 
     def derivative_right(self, metric: Metric | Expr | None = None) -> DoubleFormField:
@@ -202,7 +204,7 @@ class DoubleFormField(FormValue):
                 for (left, right), c in self._collected(terms).items()
                 for j, sign, rest in contractions(left)
             ],
-            min(self._mixing(metric), Continuity.UNKNOWN),
+            Continuity.NOTHING,
         )
 
     def codifferential_right(self, metric: Metric | Expr | None = None) -> DoubleFormField:
@@ -222,19 +224,14 @@ class DoubleFormField(FormValue):
         terms = [(operator(self._basis(*key)), c) for key, c in self._components.items()]
         return self._sum(terms, continuity)
 
-    def _mixing(self, metric: Metric | Expr | None) -> Continuity:
-        """Return what is left of the continuity when normal parts are mixed into the trace."""
-        if self._continuity is Continuity.TRACE:
-            return Continuity.BROKEN
-        return self._continuity if metric is None else min(self._continuity, Continuity.UNKNOWN)
-
-    def _alternated(self, tensor: Expr, p: int, q: int) -> DoubleFormField:
+    def _alternated(self, tensor: Expr, p: int, q: int, continuity: Continuity) -> DoubleFormField:
         in_frame, count = on_axes(self._coframe, tensor, range(p + q)), factorial(p) * factorial(q)
         return self._sum(
             [
                 (sign * self._basis(left, right) / count, in_frame[index] if index else in_frame)
                 for index, sign, left, right in alternating_entries(self.dim, p, q)
-            ]
+            ],
+            continuity,
         )
 
     def _metric(self, metric: Metric | Expr | None) -> Metric | None:
@@ -292,7 +289,8 @@ class DoubleFormField(FormValue):
 
 def as_field(value: Expr) -> DoubleFormField:
     """Return the field of an expression that knows its degrees."""
-    if not isinstance(value, Expr) or recognise(value).form is None:
+    mesh = extract_unique_domain(value) if isinstance(value, Expr) else None
+    if mesh is None or recognise(value, mesh).form(mesh.topological_dimension) is None:
         raise TypeError(
             f"This needs a DoubleFormField, and the degrees of a {type(value).__name__} are not "
             "known. Pass DoubleFormField(value, p, q)."

@@ -39,7 +39,10 @@ class CellCheck:
 def _sums(form: ufl.Form) -> Array:
     with stop_annotating():
         sums = assemble(form)
-    return np.real(sums.dat.data_ro[sums.function_space().cell_node_map().values[:, 0]])
+    space = sums.function_space()
+    return np.real(
+        sums.dat.data_ro.reshape(-1, space.block_size)[space.cell_node_map().values[:, 0]]
+    )
 
 
 class _Replay(Block):

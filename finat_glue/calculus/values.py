@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
+from enum import IntEnum
 from itertools import product
 from numbers import Number
 from types import EllipsisType
-from typing import NoReturn, Self
+from typing import NoReturn, Self, TypeVar
 
 import numpy as np
 import ufl
@@ -23,15 +25,26 @@ from fiat_doubleforms.elements.cells import FIAT_MAX_DIMENSION
 from fiat_doubleforms.elements.proxies import Proxy
 from fiat_doubleforms.elements.specification import require_rotation
 from finat_glue.calculus.components import alternating, on_axes
-from finat_glue.calculus.recognition import Continuity, recognise
+from finat_glue.calculus.continuity import Degrees, Inside, is_embedded, of_form
+from finat_glue.calculus.recognition import declared, recognise
 from finat_glue.elements.compounds import axes, transform
 
 Components = dict[tuple[MultiIndex, MultiIndex], Expr]
 #: Constant exact forms, each with a scalar factor.
 Terms = list[tuple[DoubleForm, Expr]]
+Value = TypeVar("Value", Expr, "FormValue")
+
+
+class Continuity(IntEnum):
+    """On what the cells around a face are known to agree."""
+
+    NOTHING = 0
+    TRACE = 1
+    FULL = 2
+
+
 DESCRIPTIONS = {
-    Continuity.BROKEN: "discontinuous",
-    Continuity.UNKNOWN: "of unknown continuity",
+    Continuity.NOTHING: "possibly discontinuous",
     Continuity.TRACE: "with continuous trace",
     Continuity.FULL: "continuous",
 }
@@ -58,18 +71,17 @@ class FormValue:
         if self.mesh is None:
             raise ValueError("This expression names no mesh; pass mesh=.")
         self.dim = self.mesh.topological_dimension
-        known, _ = recognition = recognise(value)
+        knowledge = recognise(value, self.mesh)
+        known = knowledge.form(self.dim)
         if p is None or q is None:
             if known is None or (p, q) != (None, None) or rotate not in (None, ...):
                 raise ValueError(
                     "Give p and q, unless the value is a function of a space of forms."
                 )
-            p, q, rotate = known.p, known.q, known.rotate
+            p, q, rotate = known
         elif rotate is ...:
             # Firedrake's own vectors and matrices may be meant either way.
-            rotate = (
-                known.rotate if known and known.is_ours and (known.p, known.q) == (p, q) else None
-            )
+            rotate = known[2] if known and knowledge.is_ours and known[:2] == (p, q) else None
         self.p, self.q = require_degrees(self.dim, p, q)
         proxy = self._proxy(rotate)
         ambient_dim = self.mesh.geometric_dimension
@@ -78,7 +90,8 @@ class FormValue:
             shape = axes(ambient_dim, self.p, self.q)
         if value.ufl_shape != shape:
             raise ValueError(f"A ({p},{q})-form here has shape {shape}, not {value.ufl_shape}.")
-        self._continuity = recognition.continuity(self.p, self.q, rotate)
+        self._rotate = rotate
+        self._continuity = continuity_as(value, (self.p, self.q, rotate), self.mesh)
         #: '+' or '-' if it is restricted, or both if it is made of fields on the two sides.
         self._sides = ""
         self._frame = _orthonormal_frame(self.mesh)
@@ -123,14 +136,14 @@ class FormValue:
 
     def __mul__(self, scalar: Expr | complex) -> Self:
         scalar = self._scalar(scalar)
-        continuity = min(self._continuity, recognise(scalar).continuity(0, 0))
+        continuity = min(self._continuity, continuity_as(scalar, (0, 0, None), self.mesh))
         return self._with({key: scalar * c for key, c in self._components.items()}, continuity)
 
     __rmul__ = __mul__
 
     def __truediv__(self, scalar: Expr | complex) -> Self:
         scalar = self._scalar(scalar)
-        continuity = min(self._continuity, recognise(scalar).continuity(0, 0))
+        continuity = min(self._continuity, continuity_as(scalar, (0, 0, None), self.mesh))
         return self._with({key: c / scalar for key, c in self._components.items()}, continuity)
 
     def __getitem__(self, key: tuple[int | Sequence[int], int | Sequence[int]]) -> Expr:
@@ -165,7 +178,15 @@ class FormValue:
     def proxy(self, rotate: str | None = None) -> Expr:
         """Return the UFL expression, with the axes of a function in a `DoubleFormSpace`."""
         proxy = self._proxy(rotate)
-        return self._orientation(proxy) * self._write(proxy)
+        value = self._orientation(proxy) * self._write(proxy)
+        if self._continuity is Continuity.NOTHING:
+            return value
+        known = recognise(value, self.mesh)
+        if known.is_whole and not rotate:
+            return value
+        # Entry by entry, the value no longer shows what it is.
+        form = of_form((self.p, self.q, rotate), self.dim)
+        return declared(value, replace(form, inside=known.inside))
 
     def _scalar(self, value: object) -> Expr:
         if not isinstance(value, Expr | Number) or ufl.as_ufl(value).ufl_shape:
@@ -238,7 +259,11 @@ class FormValue:
         result = self._with({}, self._continuity if continuity is None else continuity)
         first = terms[0][0]
         result.p, result.q = require_degrees(self.dim, first.p, first.q)
-        result._components = self._collected(terms)
+        result._components, result._rotate = self._collected(terms), None
+        if result._continuity < self._continuity is Continuity.FULL:
+            # The derivatives of a smooth field, and its parts, are smooth too.
+            is_whole = recognise(result._matrix(), self.mesh).is_whole
+            result._continuity = Continuity.FULL if is_whole else result._continuity
         return result
 
     def _collected(self, terms: Terms) -> Components:
@@ -257,10 +282,42 @@ class FormValue:
         return ufl.as_tensor(values.reshape(shape).tolist()) if shape else values[0]
 
 
+def assume_continuous(value: Value) -> Value:
+    """Return the same expression or `DoubleFormField`, with its continuity taken on trust.
+
+    `derivative_form` and the curvature forms refuse what they do not know to be continuous enough.
+    With this you promise that the trace is continuous between cells, and that the value is smooth
+    inside each. If that is not so, their results are wrong.
+    """
+    if isinstance(value, FormValue):
+        components = {key: assume_continuous(c) for key, c in value._components.items()}
+        return value._with(components, max(value._continuity, Continuity.TRACE))
+    expression = ufl.as_ufl(value)
+    known = recognise(expression, extract_unique_domain(expression))
+    whole = tuple(replace(axis, is_whole=True) for axis in known.axes)
+    trusted = replace(known, axes=whole, order=0, inside=Inside.SMOOTH, is_assumed=True)
+    return declared(expression, trusted)
+
+
+def continuity_as(value: Expr, form: Degrees, mesh: AbstractDomain) -> Continuity:
+    """Return what is known of an expression that is read as this form."""
+    known = recognise(value, mesh)
+    # The tangent spaces of an embedded mesh jump, and with them all but a scalar.
+    if known.is_whole and (form[:2] == (0, 0) or not is_embedded(mesh)):
+        return Continuity.FULL
+    is_top = mesh.topological_dimension in form[:2]
+    return Continuity.TRACE if is_top or known.has_trace(form, mesh) else Continuity.NOTHING
+
+
+def rotation_of(field: FormValue) -> str | None:
+    """Return the `rotate` of the expression that a field was made of, until an operator acts."""
+    return field._rotate
+
+
 def continuity_of(field: FormValue) -> Continuity:
     """Return what is known of a field's continuity."""
     # A form of the top degree has no trace on a facet.
-    least = Continuity.TRACE if field.dim in (field.p, field.q) else Continuity.BROKEN
+    least = Continuity.TRACE if field.dim in (field.p, field.q) else Continuity.NOTHING
     return max(field._continuity, least)
 
 

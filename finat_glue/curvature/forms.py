@@ -5,17 +5,19 @@ from firedrake import MeshGeometry
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
+from finat_glue.calculus.chart import Chart
 from finat_glue.calculus.components import pull_back
 from finat_glue.calculus.degrees import integration_degree, polynomial_degree
-from finat_glue.calculus.metric_checks import (
-    checked_metric,
-    mesh_of,
-    require_trace_continuity,
-)
+from finat_glue.calculus.metric_checks import mesh_of, require_trace_continuity
+from finat_glue.calculus.recognition import element_of
 from finat_glue.calculus.signature import sign_of
+from finat_glue.curvature.admission import AdmittedMetric
 from finat_glue.curvature.geometry import Geometry
 from finat_glue.elements.compounds import compound
+from finat_glue.elements.wrappers import our_leaves
+from finat_glue.integration.estimates import estimated_degree
 from finat_glue.integration.faces import Faces
+from finat_glue.meshes.checks import require_sound_mesh
 
 
 def curvature_form(
@@ -30,17 +32,16 @@ def curvature_form(
     ----------
     g
         A metric with continuous tangential-tangential trace: a Function in a (1, 1, 0) space, or
-        an expression. It is checked now; `check_metric` checks it again later.
+        an expression that is known to be as continuous. It is checked now. If it later becomes no
+        metric, or too steep for the quadrature, the form assembles to NaN.
     test
         A TestFunction or Function in an (N - 2, N - 2, 0) space.
     quadrature_degree
-        The integrands are not polynomials; the default is generous.
+        The integrands are not polynomials; the default follows the metric.
     signature
         "riemannian" for a positive definite `g`, or "lorentzian" for (-, +, ..., +).
     """
-    (g, test, mesh), sign = _checked(g, test), sign_of(signature)
-    degree = checked_metric(g, mesh, polynomial_degree(test), quadrature_degree, sign)
-    return sum(faces.integral(density, degree) for faces, density in _tested(g, test, mesh, sign))
+    return tested(admitted(g, test, quadrature_degree, sign_of(signature)), test)
 
 
 def regge_action(
@@ -52,29 +53,51 @@ def regge_action(
     twice the sum of the bones' volumes times their angle defects. Its `derivative` in `g` gives the
     discrete Einstein equations. The arguments are those of `curvature_form`.
     """
-    mesh, sign = mesh_of(g), sign_of(signature)
-    degree = checked_metric(g, mesh, 0, quadrature_degree, sign)
-    geometry, k = Geometry(g, mesh, sign), mesh.topological_dimension - 2
-    densities = geometry.densities(compound(geometry.chart.metric, k) if k else ufl.as_ufl(1))
-    # The density is real. In complex mode, this conjugates the test function of its derivative.
-    return sum(faces.integral(2 * ufl.conj(density), degree) for faces, density in densities)
-
-
-def boundary_curvature_form(
-    g: Expr, test: Expr, quadrature_degree: int | None, sign: int
-) -> ufl.Form:
-    """Return the terms of `curvature_form` on the facets and bones of the boundary."""
-    g, test, mesh = _checked(g, test)
-    degree = checked_metric(
-        g, mesh, polynomial_degree(test), quadrature_degree, sign, boundary_only=True
+    g = ufl.as_ufl(g)
+    metric = AdmittedMetric(g, mesh := mesh_of(g), 0, quadrature_degree, sign_of(signature))
+    chart, k = metric.chart, mesh.topological_dimension - 2
+    densities = Geometry(chart, mesh, metric.sign).densities(
+        compound(chart.metric, k) if k else ufl.as_ufl(1)
     )
+    # The density is real. In complex mode, this conjugates the test function of its derivative.
+    return sum(
+        faces.integral(metric.guard(faces, 2) * ufl.conj(density), metric.degree)
+        for faces, density in densities
+    )
+
+
+def admitted(
+    g: Expr, test: Expr, quadrature_degree: int | None, sign: int, *, boundary_only: bool = False
+) -> AdmittedMetric:
+    """Check a metric and its test field."""
+    g, test, mesh = _checked(g, test)
+    return AdmittedMetric(
+        g, mesh, polynomial_degree(test), quadrature_degree, sign, boundary_only=boundary_only
+    )
+
+
+def tested(metric: AdmittedMetric, test: Expr, *, with_boundary: bool = True) -> ufl.Form:
+    """Return the curvature form, with or without the terms on the faces of the boundary."""
+    integrals = []
+    for faces, density in _densities(metric.chart, test, metric.mesh, metric.sign):
+        weight = 1
+        if faces.dim < metric.mesh.topological_dimension:
+            # As data, the choice does not make two kernels of one.
+            weight = faces.coefficient(with_boundary | ~faces.on_boundary)
+        integrals.append(faces.integral(metric.guard(faces, weight) * density, metric.degree))
+    return sum(integrals)
+
+
+def tested_on_the_boundary(metric: AdmittedMetric, test: Expr) -> ufl.Form:
+    """Return only the terms on the faces of the boundary."""
     # On the other faces the metric need not be defined.
     return sum(
         faces.integral(
-            ufl.conditional(ufl.gt(ufl.real(faces.boundary_indicator), 0.5), density, 0), degree
+            ufl.conditional(ufl.gt(ufl.real(faces.boundary_indicator), 0.5), density, 0),
+            metric.degree,
         )
-        for faces, density in _tested(g, test, mesh, sign)
-        if faces.dim < mesh.topological_dimension
+        for faces, density in _densities(metric.chart, test, metric.mesh, metric.sign)
+        if faces.dim < metric.mesh.topological_dimension
     )
 
 
@@ -87,17 +110,21 @@ def incompatibility_form(
     `curvature_form`. The default quadrature is exact for polynomials on straight cells.
     """
     strain, test, mesh = _checked(strain, test)
-    require_trace_continuity("The strain", strain, mesh, 1)
+    require_trace_continuity("The strain", strain, mesh, 1, derivatives=2)
+    require_sound_mesh(mesh)
     identity = ufl.Identity(mesh.geometric_dimension)
     degree = integration_degree(identity, mesh, polynomial_degree(test), quadrature_degree)
     if quadrature_degree is None:
-        degree = max(degree, polynomial_degree(strain) + polynomial_degree(test))
+        degree = max(degree, estimated_degree(strain) + estimated_degree(test))
+    # The skew part has no incompatibility, and the chart reads only the upper triangle.
+    strain = strain if our_leaves(element_of(strain)) else ufl.sym(strain)
     step = ufl.variable(ufl.Constant(mesh))
+    chart = Chart(identity + step * strain, mesh, reference=True, is_positive=True)
     return sum(
         faces.integral(
             -2 * ufl.replace(expand_derivatives(ufl.diff(density, step)), {step: 0}), degree
         )
-        for faces, density in _tested(identity + step * strain, test, mesh)
+        for faces, density in _densities(chart, test, mesh)
     )
 
 
@@ -108,6 +135,8 @@ def _checked(g: Expr, test: Expr) -> tuple[Expr, Expr, MeshGeometry]:
     return g, test, mesh
 
 
-def _tested(g: Expr, test: Expr, mesh: MeshGeometry, sign: int = 1) -> list[tuple[Faces, Expr]]:
-    components = ufl.conj(pull_back(test, mesh, mesh.topological_dimension - 2))
-    return Geometry(g, mesh, sign).densities(components)
+def _densities(
+    chart: Chart, test: Expr, mesh: MeshGeometry, sign: int = 1
+) -> list[tuple[Faces, Expr]]:
+    components = ufl.conj(pull_back(ufl.as_ufl(test), mesh, mesh.topological_dimension - 2))
+    return Geometry(chart, mesh, sign).densities(components)

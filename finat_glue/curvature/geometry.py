@@ -13,15 +13,16 @@ from ufl.core.expr import Expr
 
 from fiat_doubleforms.algebra.multiindex import MultiIndex, increasing, star_signs
 from finat_glue.calculus.chart import Chart
-from finat_glue.calculus.components import Component, dot
+from finat_glue.calculus.components import Component, dot, on_axes, symmetric
+from finat_glue.elements.compounds import compound
 from finat_glue.integration.faces import Faces
 
 
 class Geometry:
-    """The curvature of a metric whose determinant has this `sign`, in reference coordinates."""
+    """The curvature of a metric in reference coordinates, whose determinant has this `sign`."""
 
-    def __init__(self, g: Expr, mesh: MeshGeometry, sign: int = 1) -> None:
-        self._mesh, self._sign, self.chart = mesh, sign, Chart(g, mesh, reference=True)
+    def __init__(self, chart: Chart, mesh: MeshGeometry, sign: int = 1) -> None:
+        self._mesh, self._sign, self.chart = mesh, sign, chart
         #: The volume density over det g, which raises all indices of an (N, N)-form.
         self._scale = sign / ufl.sqrt(sign * self.chart.determinant)
 
@@ -85,5 +86,12 @@ class Geometry:
             side = ufl.conditional(ufl.gt(ufl.real(ab), 0), 1, -1)
             boost = side * ufl.ln((side * ab + ufl.sqrt(size)) / ufl.sqrt(abs(aa * bb)))
             defect += (1 - turns) * boost
-        scale = self._scale / ufl.sqrt(size) if bones.dim else self._sign
+        # That is self._scale / √size, which would lose its digits at a small angle.
+        scale = self._sign / ufl.sqrt(abs(self._squared_volume(bones)))
         return lambda first, second: plane[first] * plane[second], defect * scale
+
+    def _squared_volume(self, faces: Faces) -> Expr:
+        if not faces.dim:
+            return ufl.as_ufl(1)
+        own = on_axes(ufl.as_tensor(faces.tangents), self.chart.metric, (0, 1))
+        return compound(symmetric(own), faces.dim)[0, 0]

@@ -19,10 +19,11 @@ from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import annotate_tape, stop_annotating
 from ufl.core.expr import Expr
 
+from fiat_doubleforms.elements.cells import Array
 from finat_glue.calculus.components import inverse_and_determinant, pull_back, symmetric
-from finat_glue.calculus.degrees import integration_degree, polynomial_degree
+from finat_glue.calculus.degrees import polynomial_degree
 from finat_glue.calculus.signature import sign_of
-from finat_glue.curvature.forms import boundary_curvature_form, curvature_form
+from finat_glue.curvature.forms import admitted, tested, tested_on_the_boundary
 from finat_glue.curvature.products import Product
 from finat_glue.elements.reference_values import cell_vertices
 
@@ -36,12 +37,13 @@ def lift_curvature(
     quadrature_degree: int | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     signature: str = "riemannian",
+    allow_slivers: bool = False,
 ) -> Function:
     """Return the Q in `V` with ∫ ⟨Q, U⟩ ω = F(U) for all U, in the inner product of `g`.
 
     Q is the double Hodge star of the Riemann tensor: the Gauss curvature in 2D, and minus the
-    Einstein tensor in 3D. Where the boundary has neither `bcs` nor `boundary_metric`, Q also holds
-    the boundary's own curvature.
+    Einstein tensor in 3D. The boundary's own curvature stays out of it. Next to a boundary, Q has
+    its full order of convergence only with `bcs` or `boundary_metric`.
 
     Parameters
     ----------
@@ -53,32 +55,38 @@ def lift_curvature(
         The known trace of Q on all or part of the boundary. In a space-time of three or four
         dimensions their values must be the whole of Q there, and smooth inside.
     boundary_metric
-        The exact metric, whose boundary terms are subtracted from F where there are no `bcs`.
+        The exact metric, whose boundary terms are subtracted from F where there are no `bcs`. The
+        default is `g` itself.
     solver_parameters
-        PETSc options for the mass matrix, in place of conjugate gradients. Those take PETSc's
-        options after the prefix ``lifting_``.
+        PETSc options for the mass matrix, in place of conjugate gradients. Either way, PETSc's
+        options after the prefix ``lifting_`` take precedence.
+    allow_slivers
+        Whether to go on with cells that are flat or very thin in the metric. Q can be far off.
     """
     test, mesh, sign = TestFunction(V), V.mesh(), sign_of(signature)
     conditions = [bcs] if isinstance(bcs, DirichletBC) else list(bcs or ())
+    admitted_g = admitted(g, test, quadrature_degree, sign)
+    h = _positive_metric(g, mesh) if sign < 0 else None
+    if not allow_slivers:
+        admitted_g.require_shapes(h)
     # Assembled one by one, the forms share their kernels between calls with different options.
     # But Firedrake's adjoint goes wrong for an assembled load, if the matrix depends on a control.
     prepare = (lambda form: form) if annotate_tape() else assemble
-    load = prepare(
-        curvature_form(g, test, quadrature_degree=quadrature_degree, signature=signature)
-    )
+    load = prepare(tested(admitted_g, test, with_boundary=boundary_metric is not None))
     if boundary_metric is not None:
-        load -= prepare(boundary_curvature_form(boundary_metric, test, quadrature_degree, sign))
+        outer = admitted(boundary_metric, test, quadrature_degree, sign, boundary_only=True)
+        load -= prepare(tested_on_the_boundary(outer, test))
 
     exact = 2 * polynomial_degree(test)
-    degree = max(exact, integration_degree(g, mesh, polynomial_degree(test), quadrature_degree))
-    inverse, determinant = inverse_and_determinant(metric := symmetric(pull_back(g, mesh)))
-    in_g = Product(V, inverse, ufl.sqrt(sign * determinant), degree)
-    if sign > 0 or mesh.topological_dimension == 2:
+    degree = max(exact, admitted_g.degree)
+    metric, determinant = admitted_g.chart.metric, admitted_g.chart.determinant
+    in_g = Product(V, admitted_g.chart.inverse, ufl.sqrt(sign * determinant), degree)
+    if h is None or mesh.topological_dimension == 2:
         return in_g.solve(load, conditions, solver_parameters)
 
     # An indefinite product gives no stable method. So find the P that stands for F in a positive
     # metric h, and then project the Q that P stands for.
-    raising, volume = inverse_and_determinant(symmetric(pull_back(_positive_metric(g, mesh), mesh)))
+    raising, volume = inverse_and_determinant(symmetric(pull_back(Constant(h), mesh)))
     bending = 2 * (mesh.ufl_coordinate_element().degree() - 1)
     in_h = Product(V, raising, ufl.sqrt(volume), exact + bending)
     project = partial(in_h.solve, options=solver_parameters)
@@ -95,7 +103,7 @@ def lift_curvature(
 
 
 @stop_annotating()
-def _positive_metric(g: Expr, mesh: MeshGeometry) -> Constant:
+def _positive_metric(g: Expr, mesh: MeshGeometry) -> Array:
     """Return the mean of g with its time reflected, in the frame in which the cells are isotropic.
 
     It follows units and boosts. One that is far from g would let the errors of large components
@@ -111,7 +119,7 @@ def _positive_metric(g: Expr, mesh: MeshGeometry) -> Constant:
     values = Function(TensorFunctionSpace(mesh, "DG", 0)).interpolate(g).dat.data_ro.real
     sizes, axes = np.linalg.eigh(frame.T @ values @ frame)
     total = comm.allreduce(np.einsum("cia,ca,cja->ij", axes, abs(sizes), axes))
-    return Constant(coframe.T @ total @ coframe / comm.allreduce(len(corners)))
+    return coframe.T @ total @ coframe / comm.allreduce(len(corners))
 
 
 def _whole_value(bc: DirichletBC) -> Expr:

@@ -5,12 +5,11 @@ from math import inf
 import ufl
 from firedrake import Constant
 from pyadjoint import stop_annotating
-from ufl.algorithms import extract_type
-from ufl.classes import FormArgument
 from ufl.core.expr import Expr
 
 from finat_glue.calculus.degrees import polynomial_degree
 from finat_glue.calculus.metric_checks import mesh_of
+from finat_glue.calculus.recognition import recognise
 from finat_glue.calculus.signature import SignatureCheck, sign_of
 
 #: The step is found to this part of itself, and is zero if it takes more halvings than these.
@@ -70,11 +69,10 @@ def metric_from_parameters(parameters: Expr, *, signature: str = "riemannian") -
     counts. The metric is Uᵀ D U. Here D is diagonal with the entries exp(S_ii), the first negated
     in a space-time, and U is the identity plus the part of S above its diagonal.
     """
-    sign, size = sign_of(signature), mesh_of(parameters).geometric_dimension
-    elements = [each.ufl_element() for each in extract_type(parameters, FormArgument)]
-    if parameters.ufl_shape != (size, size) or not all(
-        each.sobolev_space == ufl.H1 or each.family() == "Real" for each in elements
-    ):
+    sign = sign_of(signature)
+    mesh = mesh_of(parameters)
+    size = mesh.geometric_dimension
+    if parameters.ufl_shape != (size, size) or not recognise(parameters, mesh).is_whole:
         raise ValueError(
             f"The parameters must be continuous, with shape {(size, size)}. Take them from "
             'TensorFunctionSpace(mesh, "CG", degree, symmetry=True).'

@@ -14,6 +14,7 @@ from firedrake import (
     DirichletBC,
     Function,
     FunctionSpace,
+    PETSc,
     TestFunction,
     TrialFunction,
     VectorFunctionSpace,
@@ -57,9 +58,14 @@ class Product:
         V, lifted = self._V, Function(self._V, name="curvature")
         factors = None if V.boundary_set else Factors.of(V.ufl_element())
         is_small = factors and comb(2 * factors.degree + self._k + 2, self._k + 2) <= MAX_MOMENTS
+        # The moments serve any Krylov method. Other options may ask for the matrix's entries.
+        is_plain = all(
+            name.startswith(("ksp_", "thin_")) for name in PETSc.Options(PREFIX).getAll()
+        )
         if options:
-            solve(self.form(TrialFunction(V)) == load, lifted, bcs, solver_parameters=dict(options))
-        elif is_small and not annotate_tape():
+            equation = self.form(TrialFunction(V)) == load
+            solve(equation, lifted, bcs, solver_parameters=dict(options), options_prefix=PREFIX)
+        elif is_small and is_plain and not annotate_tape():
             self._moments.solve(load, lifted, bcs)
         else:
             # The tape needs the form, whose many points would make each product slow.

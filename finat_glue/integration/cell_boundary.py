@@ -4,11 +4,11 @@ from math import factorial
 from typing import Any
 
 import ufl
-from ufl.algorithms import estimate_total_polynomial_degree, extract_type
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms import extract_type
 from ufl.classes import FacetArea, FacetNormal, GeometricFacetQuantity, Restricted
 from ufl.core.expr import Expr
 
+from finat_glue.integration.estimates import estimated_degree
 from finat_glue.integration.faces import Faces
 
 
@@ -51,7 +51,7 @@ def _on_the_boundary(integral: ufl.Integral) -> ufl.Integral:
     degree = metadata.get("quadrature_degree")
     if degree is None:
         bending = (dim - 1) * (mesh.ufl_coordinate_element().degree() - 1)
-        degree = estimate_total_polynomial_degree(apply_algebra_lowering(integrand)) + bending
+        degree = estimated_degree(integrand) + bending
     geometry = {FacetNormal(mesh): outward / length, FacetArea(mesh): scale / factorial(dim - 1)}
     (on_facets,) = facets.integral(ufl.replace(integrand, geometry) * scale, degree).integrals()
     return integral.reconstruct(on_facets.integrand(), metadata=metadata | on_facets.metadata())

@@ -5,9 +5,11 @@ faces of one dimension, and the integrand finds its face from the point. One ker
 the faces, needs no neighbouring cell, and runs in parallel as any cell integral does.
 """
 
-from collections.abc import Sequence
-from functools import cache, cached_property, reduce
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, reduce, wraps
 from operator import mul
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
@@ -34,6 +36,18 @@ from finat_glue.patches.ufl import KEEP_INDICES
 
 #: Barycentric coordinates of quadrature points are either round-off or far above this.
 ON_FACET = 1e-12
+_KEPT: WeakKeyDictionary[object, dict[tuple[str, int], np.ndarray]] = WeakKeyDictionary()
+
+
+def _kept_with_the_topology(method: Callable[["Faces"], np.ndarray]) -> Any:
+    @wraps(method)
+    def kept(self: "Faces") -> np.ndarray:
+        arrays, key = _KEPT.setdefault(self.mesh.topology, {}), (method.__name__, self.dim)
+        if key not in arrays:
+            arrays[key] = method(self)
+        return arrays[key]
+
+    return property(kept)
 
 
 class Faces:
@@ -61,12 +75,12 @@ class Faces:
         gradients = barycentric_gradients(self._cell_dim)
         return self._vectors(-np.array([np.delete(gradients, face, 0) for face in self.vertices]))
 
-    @cached_property
+    @_kept_with_the_topology
     def valence(self) -> Array:
         """The number of cells around each face of each cell of this rank."""
         return self.sum_over_cells(np.ones(len(self.vertices)))
 
-    @cached_property
+    @_kept_with_the_topology
     def on_boundary(self) -> NDArray[np.bool_]:
         """Whether each face of each cell of this rank lies in a facet with only one cell."""
         facets = Faces(self.mesh, self._cell_dim - 1)

@@ -1,10 +1,12 @@
 """Distributional curvature in any dimension, without Firedrake."""
 
+from functools import partial
 from itertools import combinations, permutations
 
 import numpy as np
 import pytest
 import reference
+from scipy.sparse.linalg import spsolve
 from spaces import Space, trace
 from test_global_space import rough_mesh, shuffled
 
@@ -19,6 +21,8 @@ from fiat_doubleforms import (
     ricci_tensor,
     simplex_boundary,
 )
+from fiat_doubleforms.triangulations.assembly import sum_matrices
+from fiat_doubleforms.triangulations.cell_curvature import MetricMass
 
 
 def identity(x):
@@ -59,13 +63,15 @@ def test_ngsolve_values(dim, name):
     for lifting in case["liftings"]:
         V = space_of_tests(mesh, lifting["m"])
         assert (V.dim, V.dim - len(V.boundary_dofs)) == (lifting["dim"], lifting["dim_zero_trace"])
-        boundaries = {
-            "free": {},
-            "zero_trace": {"boundary_values": np.zeros(V.dim)},
-            "neumann": {"boundary_metric": (G, g)},
+        mass = sum_matrices(partial(MetricMass(G, V, 20), g), V.cell_dofs, 10**4)
+        liftings = {
+            "free": spsolve(mass, curvature_functional(G, g, V)),
+            "zero_trace": lift_curvature(G, g, V, boundary_values=np.zeros(V.dim)),
+            "neumann": lift_curvature(G, g, V, boundary_metric=(G, g)),
         }
-        for kind in boundaries.keys() & lifting.keys():
-            lifted = lift_curvature(G, g, V, **boundaries[kind])
+        assert np.allclose(lift_curvature(G, g, V), liftings["neumann"], rtol=0, atol=1e-9)
+        for kind in liftings.keys() & lifting.keys():
+            lifted = liftings[kind]
 
             def invariants(x, cells, V=V, lifted=lifted):
                 metric, Q = G.evaluate(g, cells, x), V.evaluate(lifted, cells, x)
@@ -225,3 +231,57 @@ def test_bad_input_is_refused(compute):
         compute(G, flat, GlobalSpace(mesh, 0, 2, 2, 0))
     with pytest.raises(ValueError, match="same Triangulation"):
         compute(G, flat, space_of_tests(kuhn_grid(3, 1), 0))
+
+
+def conformal(factor):
+    return lambda x: factor(x)[:, None, None] * identity(x)
+
+
+@pytest.mark.parametrize("dim", [2, 3, 4, 5])
+def test_a_flat_box_lifts_to_zero(dim):
+    mesh = kuhn_grid(dim, [2] + [1] * (dim - 1))
+    G = GlobalSpace(mesh, 0, 1, 1, 0)
+    lifted = lift_curvature(G, G.interpolate(identity), space_of_tests(mesh, int(dim == 2)))
+    assert abs(lifted).max() < 1e-10
+
+
+@pytest.mark.parametrize(("degree", "rate"), [(1, 2), (2, 3)])
+def test_the_default_interpolant_keeps_the_order_of_the_lifting(degree, rate):
+    errors = []
+    for boxes in (16, 32):
+        mesh = kuhn_grid(2, boxes, perturbation=0.15)
+        G, V = GlobalSpace(mesh, degree, 1, 1, 0), space_of_tests(mesh, degree)
+        g = G.interpolate(conformal(lambda x: 4 / (1 + (x**2).sum(axis=1)) ** 2))
+
+        def one(x):
+            return np.ones(len(x))
+
+        errors.append(V.l2_error(lift_curvature(G, g, V, boundary_values=V.interpolate(one)), one))
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(rate, abs=0.3)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_quadrature_follows_the_metric_or_refuses_it(degree):
+    def total(c, boxes=2, **options):
+        mesh = kuhn_grid(2, boxes)
+        G, V = GlobalSpace(mesh, degree, 1, 1, 0), space_of_tests(mesh, 1)
+        g = G.interpolate(conformal(lambda x: c**degree + (x[:, 0] - 0.3 * (degree - 1)) ** degree))
+        return curvature_functional(G, g, V, **options).sum()
+
+    for c in (1, 0.3, 0.1, 0.05):
+        assert total(c) == pytest.approx(2 * np.pi, abs=1e-6)
+    steep = [0.001, 0.02][degree - 1]
+    with pytest.raises(ValueError, match=r"varies too strongly .* in cell"):
+        total(steep)
+    assert total(steep, boxes=16) == pytest.approx(2 * np.pi, abs=1e-6)
+    assert total(steep, quadrature_degree=400) == pytest.approx(2 * np.pi, abs=1e-5)
+
+
+def test_a_lifting_on_slivers_goes_on_only_when_told_to():
+    points = [[0, 0], [1, 0], [0.5, 0.01], [0.5, 1]]
+    with pytest.warns(UserWarning, match="slivers"):
+        mesh = Triangulation(points, [[0, 1, 2], [0, 2, 3], [1, 2, 3]])
+    G, V = GlobalSpace(mesh, 0, 1, 1, 0), space_of_tests(mesh, 1)
+    with pytest.raises(ValueError, match="allow_slivers=True"):
+        lift_curvature(G, G.interpolate(identity), V)
+    assert abs(lift_curvature(G, G.interpolate(identity), V, allow_slivers=True)).max() < 1e-10

@@ -33,7 +33,7 @@ def pfaffian_integrals(triangulation, metric):
     mesh = SimplexMesh(triangulation)
     broken = fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced")
     mesh = fd.Mesh(fd.Function(broken).interpolate(mesh.coordinates))
-    G = GlobalSpace(triangulation, 1, 1, 1, 0, variant="integral(4)")
+    G = GlobalSpace(triangulation, 1, 1, 1, 0)
     g = from_global_space(G, G.interpolate(metric), DoubleFormSpace(mesh, 1, 1, 1, 0))
     Q = DoubleFormField(lift_curvature(g, DoubleFormSpace(mesh, 0, 2, 2, 0), quadrature_degree=4))
     pfaffian = Q.double_wedge(Q).hodge_star(g).proxy() * volume_density(g) / (8 * np.pi**2)

@@ -13,7 +13,7 @@ from finat_glue.curvature import curvature_form
 def rough_metric(mesh):
     """Return a Regge function with no symmetry, whose normal parts jump."""
     # With the variant of the curvature's tests, to share their kernels.
-    V = DoubleFormSpace(mesh, 1, 1, 1, 0, variant="integral(6)")
+    V = DoubleFormSpace(mesh, 1, 1, 1, 0)
     g = fd.Function(V).interpolate(fd.Identity(mesh.geometric_dimension))
     g.dat.data[:] *= np.random.default_rng(mesh.comm.rank).uniform(0.97, 1.03, len(g.dat.data))
     return g

@@ -35,7 +35,7 @@ MATRIX = [[2.0, 0.5], [0.5, 1.0]]
 
 def bumpy_metric(mesh):
     x = fd.SpatialCoordinate(mesh)
-    V = DoubleFormSpace(mesh, 1, 1, 1, 0, variant="integral(6)")
+    V = DoubleFormSpace(mesh, 1, 1, 1, 0)
     return fd.Function(V).interpolate((1 + x[0] * x[1] ** 2 / 4) * fd.Identity(len(x)))
 
 
@@ -119,7 +119,7 @@ def test_the_forms_compile_in_complex_mode(monkeypatch):
     )
     for form in (
         fd.derivative(curvature_form(g, v), g),
-        forms.boundary_curvature_form(g, v, None, 1),
+        forms.tested_on_the_boundary(forms.admitted(g, v, None, 1, boundary_only=True), v),
         incompatibility_form(fd.TrialFunction(g.function_space()), v),
         gradient,
         fd.replace(fd.derivative(gradient, lowest, u), {u: fd.conj(u)}),

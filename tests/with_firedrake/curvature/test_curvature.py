@@ -9,7 +9,7 @@ import scipy.linalg
 from common import perturbed_grid
 from sample_meshes import at_vertices, box, curved, from_cells, random_function, unstructured
 
-from finat_glue import DoubleFormSpace
+from finat_glue import DoubleFormSpace, Metric
 from finat_glue.curvature import (
     check_metric,
     curvature_form,
@@ -37,8 +37,7 @@ def nothing_is_printed(capfd, caplog):
 
 
 def metrics(mesh, degree):
-    # With the variant of the example, so that the tests share its kernels.
-    return DoubleFormSpace(mesh, degree, 1, 1, 0, variant="integral(6)")
+    return DoubleFormSpace(mesh, degree, 1, 1, 0)
 
 
 def space_of_tests(mesh, degree):
@@ -71,6 +70,13 @@ def invariants(g, lifted):
     return fd.assemble(fd.inner(traces, test) * fd.dx(degree=12)).dat.data.sum(axis=0)
 
 
+def with_the_boundarys_curvature(g, V):
+    metric, Q, U = Metric(g), fd.Function(V), fd.TestFunction(V)
+    mass = metric.inner(fd.TrialFunction(V), U) * metric.volume_density * fd.dx(degree=14)
+    fd.solve(mass == fd.assemble(curvature_form(g, U)), Q)
+    return Q
+
+
 @pytest.mark.parametrize("name", ["edge_lengths", "broken_1", "smooth"])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_ngsolve_values(dim, name):
@@ -85,13 +91,15 @@ def test_ngsolve_values(dim, name):
     for lifting in case["liftings"]:
         V = space_of_tests(mesh, lifting["m"])
         boundaries = {
-            "free": {},
             "zero_trace": {"bcs": fd.DirichletBC(V, 0, "on_boundary")},
             "neumann": {"boundary_metric": formula(case["P"], mesh)},
         }
-        for kind in sorted(boundaries.keys() & lifting.keys()):
+        for kind in sorted({"free", *boundaries} & lifting.keys()):
             expected = [lifting[kind]["norm_squared"], lifting[kind]["integral"]]
-            lifted = lift_curvature(g, V, **boundaries[kind])
+            if kind == "free":
+                lifted = with_the_boundarys_curvature(g, V)
+            else:
+                lifted = lift_curvature(g, V, **boundaries[kind])
             assert invariants(g, lifted) == pytest.approx(expected, rel=1e-7)
 
 

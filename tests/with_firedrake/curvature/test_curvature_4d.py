@@ -55,9 +55,9 @@ def fubini_study_riemann(x):
 
 
 def interpolated(triangulation, mesh, metric, degree):
-    G = GlobalSpace(triangulation, degree, 1, 1, 0, variant=example.VARIANT)
+    G = GlobalSpace(triangulation, degree, 1, 1, 0)
     coefficients = G.interpolate(metric)
-    V = DoubleFormSpace(mesh, degree, 1, 1, 0, variant=example.VARIANT)
+    V = DoubleFormSpace(mesh, degree, 1, 1, 0)
     return G, coefficients, from_global_space(G, coefficients, V)
 
 

@@ -54,9 +54,7 @@ def grid(dim, boxes, start=1):
 
 
 def regge(mesh, value, degree=2):
-    return fd.Function(DoubleFormSpace(mesh, degree, 1, 1, 0, variant="integral(4)")).interpolate(
-        value
-    )
+    return fd.Function(DoubleFormSpace(mesh, degree, 1, 1, 0)).interpolate(value)
 
 
 def de_sitter(mesh, time=None):
@@ -153,7 +151,9 @@ def test_a_flat_metric_in_curved_coordinates(dim):
     g = regge(mesh, jacobian.T * fd.Constant(minkowski(dim)) * jacobian)
     assert size(lifted(g, known=0)) < 1e-8
     assert size(lifted(g, boundary_metric=g)) < 1e-8
-    assert size(lifted(g)) > 0.1
+    assert size(lifted(g)) < 1e-9
+    # The boundary itself is curved.
+    assert size(lifted(g, boundary_metric=fd.Constant(minkowski(dim)))) > 1e-3
 
 
 @pytest.mark.parametrize(("dim", "sizes"), [(2, (8, 16)), (3, (3, 6))])
