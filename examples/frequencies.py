@@ -1,4 +1,4 @@
-"""Natural frequencies ω and modes of a plate, a solid and a shell, with SLEPc.
+"""Natural frequencies ω and modes of a plate, a solid and a shell.
 
 Each is a mixed problem, in which only the displacement has mass. For the solid, with unit density,
 
@@ -24,8 +24,6 @@ from firedrake import (
     Function,
     FunctionSpace,
     Identity,
-    LinearEigenproblem,
-    LinearEigensolver,
     TestFunctions,
     TrialFunctions,
     UnitIcosahedralSphereMesh,
@@ -34,7 +32,7 @@ from firedrake import (
     tr,
 )
 
-from finat_glue import ConvergenceStudy, DoubleFormSpace, derivative_form, solver_options
+from finat_glue import ConvergenceStudy, DoubleFormSpace, derivative_form, natural_modes
 from finat_glue.structures import KirchhoffLove, Shell, Surface
 
 POISSON = 0.3
@@ -82,15 +80,10 @@ def shell(level: int, degree: int) -> Body:
 
 def modes(body: Body, count: int) -> list[tuple[float, Function]]:
     """Return the lowest ω², each with its displacement."""
-    # A free body has ω = 0, so the shift must be negative. It is best about as large as ω².
-    options = solver_options("eigenvalues") | {"eps_target": -body.known / 10}
-    problem = LinearEigenproblem(body.stiffness, body.mass, body.bcs, restrict=False)
-    solver = LinearEigensolver(problem, count, solver_parameters=options)
-    if (found := solver.solve()) < count:
-        raise ValueError(f"only {found} of {count} modes were found; refine the mesh")
+    values, states = natural_modes(body.stiffness, body.mass, count, body.bcs)
     return [
-        (solver.eigenvalue(i).real, Function(solver.eigenfunction(i)[0].sub(1), name=f"mode {i}"))
-        for i in range(count)
+        (value, Function(state.sub(1), name=state.name()))
+        for value, state in zip(values, states, strict=True)
     ]
 
 

@@ -44,6 +44,7 @@ from finat_glue import (
     DoubleFormSpace,
     SimplexMesh,
     derivative_form,
+    solver_options,
 )
 
 MULTIPLICITIES = {1: 12, 2: 24, -1: 6, -2: 12}
@@ -60,9 +61,8 @@ def spectrum(boxes: int, degree: int) -> dict[str, Any]:
     row, errors = {"unknowns": V.dim()}, []
     for sign in (1, -1):
         exact = np.repeat([sign, 2 * sign], [MULTIPLICITIES[sign * n] for n in (1, 2)])
-        # Both clusters are nearer to this target than the kernel is.
-        options = {"eps_gen_hermitian": None, "eps_target": 1.3 * sign, "st_type": "sinvert"}
-        options |= {"st_pc_type": "cholesky", "st_pc_factor_mat_solver_type": "mumps"}
+        # They lie inside the spectrum. Both clusters are nearer to this target than the kernel.
+        options = solver_options("eigenvalues") | {"eps_target": 1.3 * sign}
         solver = LinearEigensolver(problem, len(exact), solver_parameters=options)
         sizes = np.sort([sign * solver.eigenvalue(i).real for i in range(solver.solve())])
         found = sign * sizes[sizes > 1e-6][: len(exact)]

@@ -13,7 +13,6 @@ from collections.abc import Sequence
 import numpy as np
 from common import Parser, levels, output, run
 from firedrake import (
-    COMM_SELF,
     Function,
     FunctionSpace,
     Identity,
@@ -21,38 +20,31 @@ from firedrake import (
     TestFunction,
     TrialFunction,
     UnitIcosahedralSphereMesh,
-    assemble,
     dot,
     dx,
     grad,
     outer,
 )
-from scipy.sparse import csr_matrix
-from scipy.sparse.linalg import eigsh
 
-from finat_glue import ConvergenceStudy, DoubleFormSpace, Metric
+from finat_glue import ConvergenceStudy, DoubleFormSpace, Metric, natural_modes
 
 EXACT = np.repeat([0, 2, 6, 12], [1, 3, 5, 7])
 
 
 def eigenvalues(level: int, degree: int) -> np.ndarray:
     """Return the lowest, for a metric of this degree and Lagrange elements of one more."""
-    # SciPy needs the whole matrix.
-    mesh = UnitIcosahedralSphereMesh(level, comm=COMM_SELF)
+    mesh = UnitIcosahedralSphereMesh(level)
     x = SpatialCoordinate(mesh)
     g = Function(DoubleFormSpace(mesh, degree, 1, 1, 0, variant="integral(4)"))
     metric = Metric(g.interpolate((Identity(3) - outer(x, x) / dot(x, x)) / dot(x, x)))
 
     V = FunctionSpace(mesh, "CG", degree + 1)
     u, v = TrialFunction(V), TestFunction(V)
-    stiffness, mass = (
-        assemble(integrand * metric.volume_density * dx(degree=2 * degree + 6)).petscmat
-        for integrand in (metric.inner(grad(u), grad(v)), metric.inner(u, v))
-    )
-    A, M = (csr_matrix(matrix.getValuesCSR()[::-1]) for matrix in (stiffness, mass))
-    # With some to spare, so that Lanczos finds every copy of a multiple eigenvalue.
-    found = eigsh(A, 2 * len(EXACT), M, sigma=-1, return_eigenvectors=False)
-    return np.sort(found.real)[: len(EXACT)]
+    measure = dx(degree=2 * degree + 6)
+    stiffness = metric.inner(grad(u), grad(v)) * metric.volume_density * measure
+    mass = metric.inner(u, v) * metric.volume_density * measure
+    values, _ = natural_modes(stiffness, mass, len(EXACT))
+    return values
 
 
 def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:

@@ -132,11 +132,16 @@ class Pencil:
         diagonal = abs(self._K.getDiagonal().array_r)
         self._magnitudes = absolute(self._K)
         through = _times(self._magnitudes, (reciprocal(diagonal**0.5) * (masses == 0))[:, None])
-        ratios = (diagonal + through[:, 0] ** 2) * reciprocal(masses)
-        everywhere = np.concatenate(self._comm.allgather(ratios[ratios > 0]))
+        self._roots_of_stiffness = np.sqrt(diagonal[:, None] + through**2)
+        ratios = self._roots_of_stiffness[:, 0] ** 2 * reciprocal(masses)
+        everywhere, weights = np.hstack(
+            self._comm.allgather(np.array([ratios, masses])[:, ratios > 0])
+        )
         if not everywhere.size:
             raise ValueError("No unknown that the conditions leave free has mass and stiffness.")
-        self._typical = np.median(everywhere)
+        # The median by mass, in which the many small cells of a graded mesh count for little.
+        order = np.argsort(everywhere)
+        self._typical = everywhere[order[np.argmax(weights[order].cumsum() >= weights.sum() / 2)]]
         self._top = BEYOND * everywhere[everywhere < MASSLESS * self._typical].max()
         self._has_mass = (masses > 0) & (ratios < MASSLESS * self._typical)
 
@@ -273,7 +278,8 @@ class Pencil:
             residuals = _times(self._K, modes) - _times(self._M, modes) * values
             before = np.sort(values)
             values, modes = self._rayleigh_ritz(modes - self._solve(residuals))
-            noise = 4 * EPSILON * self._norms(modes / self._factors.rows.array_r[:, None]) ** 2
+            scales = np.maximum(self._roots_of_stiffness, 1 / self._factors.rows.array_r[:, None])
+            noise = 4 * EPSILON * (self._norms(scales * modes) ** 2 + 10 * abs(values).max())
             blur = EPSILON * np.diagonal(
                 self._dot(abs(modes), _times(self._magnitudes, abs(modes)))
             )
