@@ -159,6 +159,11 @@ def beside_a_checkout(folder: Path) -> Rows:
     cases: dict[str, tuple[str, list | None, list]] = {
         "4D lifting": ("four_dimensional_jobs.lifting", [[1, 1, 1, 2]], [[6, 6, 6, 6]]),
         "3D lifting": ("four_dimensional_jobs.lifting_3d", [2], [20]),
+        "elasticity solve": (
+            "firedrake_jobs.elasticity_solve",
+            [2, "hybrid-iterative"],
+            [13, "hybrid-iterative"],
+        ),
         "compiling the shell": ("first_use_jobs.shell", None, []),
     }
     ours = os.environ.get("PYTHONPATH", "")

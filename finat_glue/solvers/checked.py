@@ -83,6 +83,14 @@ class CheckedPC(PCBase):
             raise error
         self._require_balance(pc, stated, solution)
 
+    def size_of_load(self, load: PETSc.Vec) -> float:
+        """Return a norm of a load or a residual, in which all fields have the same unit."""
+        return self._size(load, self._row_weights)
+
+    def size_of_solution(self, solution: PETSc.Vec) -> float:
+        """Return such a norm of a solution or a correction."""
+        return self._size(solution, self._column_weights)
+
     @abstractmethod
     def _take_new_values(self, pc: PETSc.PC) -> None:
         """Follow a matrix that has changed only in its values."""
@@ -97,7 +105,7 @@ class CheckedPC(PCBase):
 
     def _solve(self, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         residual, correction = load.copy(), solution.duplicate()
-        load_size = self._size(load, self._row_weights)
+        load_size = self.size_of_load(load)
         if not np.isfinite(load_size):
             raise self.failure("The right-hand side holds NaN or infinity.")
         solution.set(0)
@@ -108,7 +116,7 @@ class CheckedPC(PCBase):
             solution += correction
             self._matrix.mult(solution, residual)
             residual.aypx(-1, load)
-            misfit = self._size(residual, self._row_weights)
+            misfit = self.size_of_load(residual)
             if misfit <= self._rtol * load_size:
                 return
             needed = self._rtol * load_size / misfit
@@ -145,8 +153,8 @@ class CheckedPC(PCBase):
     def _require_null_vectors(self) -> None:
         """PETSc would take them out of the solution, whether or not the operator ignores them."""
         for number, vector in enumerate(self._null_vectors):
-            image = self._size(self._matrix @ vector, self._row_weights)
-            if not image <= ROUND_OFF_FLOOR * self._size(vector, self._column_weights):
+            image = self.size_of_load(self._matrix @ vector)
+            if not image <= ROUND_OFF_FLOOR * self.size_of_solution(vector):
                 raise ValueError(
                     f"Vector {number} of the nullspace is no null vector of this system. Leave it "
                     "out, or check the boundary conditions."
@@ -171,7 +179,7 @@ class CheckedPC(PCBase):
         # is left of that right-hand side, so it is measured against the whole problem's.
         state = _state(pc, solution)
         load = load - self._matrix @ state
-        size = sum(self._size(each, self._column_weights) for each in (state, solution))
+        size = sum(self.size_of_solution(each) for each in (state, solution))
         for vector in vectors:
             net = abs(load.dot(vector))
             gross = abs(load).dot(abs(vector)).real

@@ -128,13 +128,6 @@ class FactorizationPC(CheckedPC):
         self._factors = Factorization(self._matrix, pc.getOptionsPrefix() or "")
         self._take_new_values(pc)
 
-    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, load: PETSc.Vec, solution: PETSc.Vec) -> None:
-        super().preSolve(pc, ksp, load, solution)
-        if ksp.getType() == "richardson":
-            # It would only refine again, and in norms that depend on the units.
-            ksp.setNormType(PETSc.KSP.NormType.NONE)
-            ksp.setTolerances(max_it=1)
-
     def applyTranspose(self, pc: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         raise NotImplementedError("To factorise the transpose, solve with adjoint(form).")
 

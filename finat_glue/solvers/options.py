@@ -28,18 +28,8 @@ _ITERATIVE = _HYBRID | {
     "hybridization_pc_python_type": "finat_glue.TwoLevelPC",
 }
 OPTIONS: dict[str, dict[str, Any]] = {
-    # With another pc_type, Richardson's iteration takes over the refinement.
     "conforming": FACTORIZATION
-    | {
-        "mat_type": "aij",
-        "ksp_type": "richardson",
-        "ksp_norm_type": "preconditioned",
-        "ksp_rtol": 1e-7,
-        "ksp_atol": 0,
-        "ksp_max_it": 20,
-        "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_14": 200,
-    },
+    | {"mat_type": "aij", "ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"},
     "hybrid": _HYBRID,
     "hybrid-iterative": _ITERATIVE,
     # With a pressure the condensed system is indefinite.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import firedrake as fd
 
-from finat_glue import DoubleFormSpace, derivative_form
+from finat_glue import DoubleFormSpace, derivative_form, solver_options
 
 #: Sides and moduli, from micrometres to kilometres. The second is 1 cm of steel as a plate.
 UNITS = [(1, 1), (1, 19230.8), (1e-6, 1), (1e-6, 1e12), (1e3, 1), (1e3, 1e12)]
@@ -45,6 +45,17 @@ def plate(side=1, modulus=1, dim=2, boxes=16):
     a -= derivative_form(w, S, "both") + derivative_form(v, M, "both")
     clamped = fd.DirichletBC(W.sub(1), 0, "on_boundary")
     return Body(a, -v * fd.dx, [clamped], [side**2, side**4 / modulus])
+
+
+def softened_deflection(side, modulus, name):
+    """Return the size, free of units, of the deflection of a plate with a cubic law."""
+    body = plate(side, modulus, boxes=4)
+    state = fd.Function(body.space)
+    M, S = fd.split(state)[0], fd.TestFunctions(body.space)[0]
+    cubic = fd.Constant(1e3 / side**4 / modulus) * fd.inner(M, M) * fd.inner(M, S) * fd.dx
+    F = fd.action(body.a, state) + cubic - body.L
+    fd.solve(F == 0, state, body.bcs, solver_parameters=name and solver_options(name))
+    return fd.norm(state.sub(1)) / body.units[1] / side
 
 
 def solid(side=1, modulus=1, dim=2, boxes=4):

@@ -5,7 +5,7 @@ import re
 import firedrake as fd
 import numpy as np
 import pytest
-from bodies import UNITS, flow, plate, solid
+from bodies import UNITS, flow, plate, softened_deflection, solid
 
 from finat_glue import solver_options
 
@@ -57,6 +57,13 @@ def test_a_steel_plate_with_no_options():
     body = plate(modulus=19230.8)
     fd.solve(body.a == body.L, state := fd.Function(body.space), body.bcs)
     assert 19230.8 * state.sub(1).dat.data_ro.max() == pytest.approx(0.0012654, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", [None, "hybrid"])
+def test_newton_goes_on_until_the_equation_with_the_smallest_unit_holds(name):
+    sizes = [softened_deflection(side, modulus, name) for side, modulus in UNITS]
+    assert sizes == pytest.approx([sizes[0]] * len(sizes), rel=1e-9)
+    assert sizes[0] > 1.2 * fd.norm(solved(plate(boxes=4), name).sub(1))
 
 
 def test_the_default_is_kept_for_other_spaces_and_for_a_users_choice():
