@@ -13,7 +13,7 @@ from firedrake import Cofunction, Constant, Function, FunctionSpace, MeshGeometr
 from firedrake.cython.dmcommon import FACE_SETS_LABEL
 from pyadjoint import AdjFloat, no_annotations
 from ufl.algorithms import extract_coefficients, extract_type
-from ufl.classes import FacetNormal, GeometricQuantity
+from ufl.classes import FacetNormal, GeometricQuantity, Zero
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
@@ -53,6 +53,9 @@ def vector(name: str, value: Any, mesh: MeshGeometry) -> Expr:
         entries = [scalar(name, each, mesh) for each in value]
         is_plain = all(isinstance(each, float) for each in entries)
         value = Constant(entries) if is_plain else as_vector(entries)
+    if isinstance(value, Zero):
+        # It would take the mesh out of the load's form.
+        value = Constant(np.zeros(value.ufl_shape))
     if getattr(value, "ufl_shape", None) != (dim,) or not all(
         np.isfinite(each.values()).all() for each in extract_type(value, Constant)
     ):

@@ -50,6 +50,6 @@ def _draw(before: Array, motion: Array, title: str, path: str | Path, magnify: b
     extents = np.ptp(np.vstack([before, after]), axis=(0, 1))
     for name, extent in zip("xyz", extents, strict=True):
         axes.locator_params(name, nbins=1 + int(4 * extent / extents.max()), min_n_ticks=1)
-    figure.suptitle(title, fontsize="medium")
+    figure.suptitle(title, fontsize="medium", parse_math=False)
     figure.colorbar(deformed, label="length of the displacement", shrink=0.6, pad=0.1)
     figure.savefig(path)
