@@ -59,8 +59,8 @@ def plane_wave(mesh: MeshGeometry, time: float) -> tuple[Expr, Expr]:
 def evolve(mesh: MeshGeometry, degree: int, steps: int) -> tuple[Function, float]:
     """Return (E, B, v) at the end, and the largest relative change of the energy on the way."""
     W = (
-        DoubleFormSpace(mesh, degree, 1, 1, 0, variant="integral(4)")
-        * DoubleFormSpace(mesh, degree, 1, 2, (1, 2), variant="integral(4)")
+        DoubleFormSpace(mesh, degree, 1, 1, 0)
+        * DoubleFormSpace(mesh, degree, 1, 2, (1, 2))
         * DoubleFormSpace(mesh, degree, 2, 0, 0)
     )
     state, middle, (F, C, w) = Function(W), Function(W), TestFunctions(W)

@@ -63,7 +63,7 @@ def tdnns(solid: Solid, degree: int, solver: str) -> SolidSolution:
     stresses = DoubleFormSpace(
         mesh, degree, dim - 1, dim - 1, 0, rotate="both" if dim == 2 else None
     )
-    W = stresses * DoubleFormSpace(mesh, degree, 1, 0, 0, variant="integral(2)")
+    W = stresses * DoubleFormSpace(mesh, degree, 1, 0, 0)
     (sigma, u), (tau, v), w = TrialFunctions(W), TestFunctions(W), Function(W)
     mu, lam = Constant(solid.mu), Constant(solid.lam)
     strain = (sigma - lam / (2 * mu + dim * lam) * tr(sigma) * Identity(dim)) / (2 * mu)

@@ -79,7 +79,7 @@ def riemann_tensor(boxes: int, degree: int) -> dict[str, Any]:
     wedge = np.array([k[i] * np.eye(4)[j] - k[j] * np.eye(4)[i] for i, j in planes])
     exact = DoubleFormField(wave * Constant(wedge @ A @ wedge.T / 2), 2, 2).hodge_star().proxy()
 
-    strain = Function(DoubleFormSpace(mesh, degree, 1, 1, 0, variant="integral(4)"))
+    strain = Function(DoubleFormSpace(mesh, degree, 1, 1, 0))
     strain.interpolate(wave * Constant(A))
     V = DoubleFormSpace(mesh, degree - 1, 2, 2, 0)
     Q, U, lifted = TrialFunction(V), TestFunction(V), Function(V)

@@ -35,7 +35,7 @@ def eigenvalues(level: int, degree: int) -> np.ndarray:
     """Return the lowest, for a metric of this degree and Lagrange elements of one more."""
     mesh = UnitIcosahedralSphereMesh(level)
     x = SpatialCoordinate(mesh)
-    g = Function(DoubleFormSpace(mesh, degree, 1, 1, 0, variant="integral(4)"))
+    g = Function(DoubleFormSpace(mesh, degree, 1, 1, 0))
     metric = Metric(g.interpolate((Identity(3) - outer(x, x) / dot(x, x)) / dot(x, x)))
 
     V = FunctionSpace(mesh, "CG", degree + 1)

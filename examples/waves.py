@@ -65,7 +65,7 @@ def plane_waves(mesh: MeshGeometry, frequency: float, mu: complex, lam: complex)
 def mixed_space(mesh: MeshGeometry, degree: int) -> WithGeometry:
     k = mesh.topological_dimension - 1
     stresses = DoubleFormSpace(mesh, degree, k, k, 0, rotate="both" if k == 1 else None)
-    return stresses * DoubleFormSpace(mesh, degree, 1, 0, 0, variant="integral(2)")
+    return stresses * DoubleFormSpace(mesh, degree, 1, 0, 0)
 
 
 def equations(

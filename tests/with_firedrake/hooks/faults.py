@@ -13,6 +13,7 @@ from pkgutil import resolve_name
 
 import faults_4d
 import faults_on_the_tape
+import faults_solvers
 import firedrake as fd
 import h5py
 import numpy as np
@@ -23,7 +24,7 @@ from firedrake.preconditioners import hiptmair
 from matplotlib.figure import Figure
 from reference import DATA
 
-CHECKS = faults_4d.CHECKS | faults_on_the_tape.CHECKS
+CHECKS = faults_4d.CHECKS | faults_on_the_tape.CHECKS | faults_solvers.CHECKS
 
 
 def needs(*targets):
