@@ -11,8 +11,8 @@ from jobs import best_seconds, peak_gigabytes, seconds
 from scipy.spatial import Delaunay
 
 from fiat_doubleforms import Triangulation, kuhn_grid, unit_ball
-from fiat_doubleforms.triangulations.defects import Inspection
-from fiat_doubleforms.triangulations.triangulation import parts_of
+from fiat_doubleforms.meshes.inspection import Inspection
+from fiat_doubleforms.meshes.triangulation import parts_of
 from finat_glue import DoubleFormSpace, SimplexMesh, UnitTesseractMesh
 from finat_glue.curvature import lift_curvature
 

@@ -1,7 +1,6 @@
 """What the examples share: their command line, their grids and their output folder."""
 
 import argparse
-import linecache
 import re
 import sys
 import traceback
@@ -47,7 +46,7 @@ class Parser(argparse.ArgumentParser):
         add("--output", type=Path, help="folder for the table, plot and fields")
         if dim:
             default = f"(default: {dim})"
-            add("--dim", "--dimension", type=int, choices=(2, 3), default=dim, help=default)
+            add("--dim", type=int, choices=(2, 3), default=dim, help=default)
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(message)
@@ -160,12 +159,9 @@ def run(main: Callable[[], object]) -> None:
 
 def _is_a_refusal(error: BaseException) -> bool:
     """Return whether the package or the parser meant to raise this. Others keep their traceback."""
-    frames = [*traceback.walk_tb(error.__traceback__)][-1:]
-    return any(
-        frame.f_globals["__name__"].split(".")[0] in (__name__, "fiat_doubleforms", "finat_glue")
-        and linecache.getline(frame.f_code.co_filename, line).lstrip().startswith("raise ")
-        for frame, line in frames
-    )
+    modules = [frame.f_globals["__name__"] for frame, _ in traceback.walk_tb(error.__traceback__)]
+    is_ours = any(m.startswith((__name__, "fiat_doubleforms", "finat_glue")) for m in modules[-1:])
+    return is_ours and isinstance(error, ValueError | NotImplementedError | ImportError | OSError)
 
 
 def _end(message: str, status: int) -> NoReturn:

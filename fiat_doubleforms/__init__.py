@@ -8,23 +8,23 @@ from fiat_doubleforms.algebra.dimensions import interior_dimension, space_dimens
 from fiat_doubleforms.algebra.double_form import DoubleForm
 from fiat_doubleforms.algebra.extension import extend, geometric_basis, local_extension
 from fiat_doubleforms.algebra.vanishing_trace import vanishing_trace_basis
+from fiat_doubleforms.assembly.curvature import curvature_functional, lift_curvature
+from fiat_doubleforms.assembly.global_space import GlobalSpace
+from fiat_doubleforms.assembly.riemannian import double_hodge_star, ricci_tensor
 from fiat_doubleforms.elements.cells import simplex
 from fiat_doubleforms.elements.element import DoubleFormElement
-from fiat_doubleforms.studies.basis import plot_basis
-from fiat_doubleforms.studies.convergence import ConvergenceStudy
-from fiat_doubleforms.triangulations.curvature import curvature_functional, lift_curvature
-from fiat_doubleforms.triangulations.defects import MeshWarning
-from fiat_doubleforms.triangulations.global_space import GlobalSpace
-from fiat_doubleforms.triangulations.grids import (
+from fiat_doubleforms.meshes.grids import (
     cross_polytope_boundary,
     kuhn_grid,
     simplex_boundary,
     unit_ball,
     unit_sphere,
 )
-from fiat_doubleforms.triangulations.quality import MeshQuality
-from fiat_doubleforms.triangulations.riemannian import double_hodge_star, ricci_tensor
-from fiat_doubleforms.triangulations.triangulation import Triangulation
+from fiat_doubleforms.meshes.inspection import MeshWarning
+from fiat_doubleforms.meshes.quality import MeshQuality
+from fiat_doubleforms.meshes.triangulation import Triangulation
+from fiat_doubleforms.studies.basis import plot_basis
+from fiat_doubleforms.studies.convergence import ConvergenceStudy
 
 __all__ = [
     "ConvergenceStudy",

@@ -13,30 +13,32 @@ import firedrake  # noqa: F401
 
 from fiat_doubleforms import ConvergenceStudy
 from finat_glue import hooks, patches
-from finat_glue.calculus.derivatives import derivative_form
-from finat_glue.calculus.interpolant import cell_interpolant
-from finat_glue.calculus.metric import Metric
-from finat_glue.calculus.operators import DoubleFormField
-from finat_glue.calculus.quality import mesh_quality
-from finat_glue.calculus.values import assume_continuous
+from finat_glue.checkpoints import dispatch
 from finat_glue.elements import families
 from finat_glue.elements.families import double_form_element
 from finat_glue.elements.spaces import DoubleFormSpace
+from finat_glue.fields.derivatives import derivative_form
+from finat_glue.fields.operators import DoubleFormField
+from finat_glue.fields.values import assume_continuous
 from finat_glue.four_dimensions import first_use
 from finat_glue.four_dimensions.meshes import UnitTesseractMesh
 from finat_glue.four_dimensions.slices import write_slice
 from finat_glue.integration.cell_boundary import ds_cell
+from finat_glue.interpolants.cell_interpolant import cell_interpolant
 from finat_glue.meshes import derived, group_hooks
 from finat_glue.meshes.gmsh import read_gmsh
 from finat_glue.meshes.simplices import SimplexMesh, SpacetimeMesh
 from finat_glue.meshes.transfer import from_global_space, to_global_space
-from finat_glue.solvers import defaults, modes
+from finat_glue.metric.calculus import Metric
+from finat_glue.metric.quality import mesh_quality
+from finat_glue.solvers import defaults
 from finat_glue.solvers.factorization import FactorizationPC
-from finat_glue.solvers.hybridization import HybridizationPC
-from finat_glue.solvers.mass import MassPC
-from finat_glue.solvers.modes import natural_modes
+from finat_glue.solvers.hybrid.hybridization import HybridizationPC
+from finat_glue.solvers.hybrid.two_level import TwoLevelPC
+from finat_glue.solvers.mass.iteration import MassPC
+from finat_glue.solvers.modes import natural
+from finat_glue.solvers.modes.natural import natural_modes
 from finat_glue.solvers.options import solver_options
-from finat_glue.solvers.two_level import TwoLevelPC
 
 __all__ = [
     "ConvergenceStudy",
@@ -72,7 +74,8 @@ hooks.install(
         *group_hooks.PATCHES,
         *derived.PATCHES,
         *defaults.PATCHES,
-        *modes.PATCHES,
+        *natural.PATCHES,
+        *dispatch.PATCHES,
     ]
 )
 patches.pyop2.forget_miscompiled_kernels()

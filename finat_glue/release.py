@@ -7,7 +7,7 @@ FIREDRAKE_RELEASE = "2026.10"
 
 
 def require_firedrake() -> None:
-    """Refuse a missing or older Firedrake. With a newer one, each patch checks its own fit."""
+    """Refuse a missing Firedrake, or another release."""
     if find_spec("firedrake") is None:
         raise ModuleNotFoundError(
             f"finat_glue needs Firedrake {FIREDRAKE_RELEASE}: see "
@@ -15,13 +15,13 @@ def require_firedrake() -> None:
             "ci/with-firedrake. fiat_doubleforms works without it.",
             name="firedrake",
         )
-    found = version("firedrake")
-    if _year_and_month(found) < _year_and_month(FIREDRAKE_RELEASE):
-        raise ImportError(
-            f"finat_glue needs Firedrake {FIREDRAKE_RELEASE}, and this is {found}. Upgrade "
-            "Firedrake, or use fiat_doubleforms alone, which works beside this one."
-        )
+    if not f"{version('firedrake')}.".startswith(f"{FIREDRAKE_RELEASE}."):
+        raise misfit(f"this is {version('firedrake')}")
 
 
-def _year_and_month(release: str) -> list[int]:
-    return [int(part) for part in release.split(".")[:2]]
+def misfit(finding: str) -> ImportError:
+    """Return the error for a Firedrake that our hooks were not written for."""
+    return ImportError(
+        f"finat_glue needs Firedrake {FIREDRAKE_RELEASE} with its own FIAT and UFL, and {finding}. "
+        "Install that release, or use fiat_doubleforms alone, which works beside any."
+    )

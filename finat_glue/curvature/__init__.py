@@ -1,7 +1,5 @@
 """Distributional curvature of Regge metrics in two to four dimensions, as UFL forms."""
 
-from finat_glue.calculus.metric import inverse_metric, volume_density
-from finat_glue.calculus.metric_checks import check_metric
 from finat_glue.curvature.forms import curvature_form, incompatibility_form, regge_action
 from finat_glue.curvature.lengths import (
     edge_endpoints,
@@ -19,6 +17,8 @@ from finat_glue.curvature.tensors import (
     scalar_curvature,
     weyl_curvature,
 )
+from finat_glue.metric.admission import check_metric
+from finat_glue.metric.calculus import inverse_metric, volume_density
 
 __all__ = [
     "check_metric",

@@ -5,19 +5,17 @@ from firedrake import MeshGeometry
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from finat_glue.calculus.chart import Chart
-from finat_glue.calculus.components import pull_back
-from finat_glue.calculus.degrees import integration_degree, polynomial_degree
-from finat_glue.calculus.metric_checks import mesh_of, require_trace_continuity
-from finat_glue.calculus.recognition import element_of
-from finat_glue.calculus.signature import sign_of
-from finat_glue.curvature.admission import AdmittedMetric
+from fiat_doubleforms.assembly.curvature_quadrature import curvature_quadrature_degree
+from finat_glue.continuity.recognition import element_of
 from finat_glue.curvature.geometry import Geometry
 from finat_glue.elements.compounds import compound
 from finat_glue.elements.wrappers import our_leaves
-from finat_glue.integration.estimates import estimated_degree
+from finat_glue.integration.estimates import estimated_degree, polynomial_degree
 from finat_glue.integration.faces import Faces
 from finat_glue.meshes.checks import require_sound_mesh
+from finat_glue.metric.admission import Admission
+from finat_glue.metric.components import pull_back
+from finat_glue.metric.tensor import MetricTensor, mesh_of, require_trace_continuity
 
 
 def curvature_form(
@@ -41,7 +39,7 @@ def curvature_form(
     signature
         "riemannian" for a positive definite `g`, or "lorentzian" for (-, +, ..., +).
     """
-    return tested(admitted(g, test, quadrature_degree, sign_of(signature)), test)
+    return tested(admitted(g, test, quadrature_degree, signature), test)
 
 
 def regge_action(
@@ -53,51 +51,56 @@ def regge_action(
     twice the sum of the bones' volumes times their angle defects. Its `derivative` in `g` gives the
     discrete Einstein equations. The arguments are those of `curvature_form`.
     """
-    g = ufl.as_ufl(g)
-    metric = AdmittedMetric(g, mesh := mesh_of(g), 0, quadrature_degree, sign_of(signature))
-    chart, k = metric.chart, mesh.topological_dimension - 2
-    densities = Geometry(chart, mesh, metric.sign).densities(
-        compound(chart.metric, k) if k else ufl.as_ufl(1)
-    )
+    metric = MetricTensor(g, signature)
+    admission = Admission(metric, 0, quadrature_degree)
+    k = metric.dim - 2
+    test = compound(metric.reference.metric, k) if k else ufl.as_ufl(1)
+    densities = Geometry(metric).densities(test)
     # The density is real. In complex mode, this conjugates the test function of its derivative.
     return sum(
-        faces.integral(metric.guard(faces, 2) * ufl.conj(density), metric.degree)
+        faces.integral(admission.guard(faces, 2) * ufl.conj(density), admission.degree)
         for faces, density in densities
     )
 
 
 def admitted(
-    g: Expr, test: Expr, quadrature_degree: int | None, sign: int, *, boundary_only: bool = False
-) -> AdmittedMetric:
+    g: Expr,
+    test: Expr,
+    quadrature_degree: int | None,
+    signature: str,
+    *,
+    boundary_only: bool = False,
+) -> Admission:
     """Check a metric and its test field."""
     g, test, mesh = _checked(g, test)
-    return AdmittedMetric(
-        g, mesh, polynomial_degree(test), quadrature_degree, sign, boundary_only=boundary_only
+    metric = MetricTensor(g, signature, mesh)
+    return Admission(
+        metric, polynomial_degree(test), quadrature_degree, boundary_only=boundary_only
     )
 
 
-def tested(metric: AdmittedMetric, test: Expr, *, with_boundary: bool = True) -> ufl.Form:
+def tested(admission: Admission, test: Expr, *, with_boundary: bool = True) -> ufl.Form:
     """Return the curvature form, with or without the terms on the faces of the boundary."""
     integrals = []
-    for faces, density in _densities(metric.chart, test, metric.mesh, metric.sign):
+    for faces, density in _densities(admission.metric, test):
         weight = 1
-        if faces.dim < metric.mesh.topological_dimension:
+        if faces.dim < admission.metric.dim:
             # As data, the choice does not make two kernels of one.
             weight = faces.coefficient(with_boundary | ~faces.on_boundary)
-        integrals.append(faces.integral(metric.guard(faces, weight) * density, metric.degree))
+        integrals.append(faces.integral(admission.guard(faces, weight) * density, admission.degree))
     return sum(integrals)
 
 
-def tested_on_the_boundary(metric: AdmittedMetric, test: Expr) -> ufl.Form:
+def tested_on_the_boundary(admission: Admission, test: Expr) -> ufl.Form:
     """Return only the terms on the faces of the boundary."""
     # On the other faces the metric need not be defined.
     return sum(
         faces.integral(
             ufl.conditional(ufl.gt(ufl.real(faces.boundary_indicator), 0.5), density, 0),
-            metric.degree,
+            admission.degree,
         )
-        for faces, density in _densities(metric.chart, test, metric.mesh, metric.sign)
-        if faces.dim < metric.mesh.topological_dimension
+        for faces, density in _densities(admission.metric, test)
+        if faces.dim < admission.metric.dim
     )
 
 
@@ -113,18 +116,21 @@ def incompatibility_form(
     require_trace_continuity("The strain", strain, mesh, 1, derivatives=2)
     require_sound_mesh(mesh)
     identity = ufl.Identity(mesh.geometric_dimension)
-    degree = integration_degree(identity, mesh, polynomial_degree(test), quadrature_degree)
+    flat = MetricTensor(identity, mesh=mesh)
+    degree = curvature_quadrature_degree(
+        flat.dim, flat.degree, polynomial_degree(test), quadrature_degree
+    )
     if quadrature_degree is None:
         degree = max(degree, estimated_degree(strain) + estimated_degree(test))
     # The skew part has no incompatibility, and the chart reads only the upper triangle.
     strain = strain if our_leaves(element_of(strain)) else ufl.sym(strain)
     step = ufl.variable(ufl.Constant(mesh))
-    chart = Chart(identity + step * strain, mesh, reference=True, is_positive=True)
+    strained = MetricTensor(identity + step * strain, mesh=mesh)
     return sum(
         faces.integral(
             -2 * ufl.replace(expand_derivatives(ufl.diff(density, step)), {step: 0}), degree
         )
-        for faces, density in _densities(chart, test, mesh)
+        for faces, density in _densities(strained, test)
     )
 
 
@@ -135,8 +141,6 @@ def _checked(g: Expr, test: Expr) -> tuple[Expr, Expr, MeshGeometry]:
     return g, test, mesh
 
 
-def _densities(
-    chart: Chart, test: Expr, mesh: MeshGeometry, sign: int = 1
-) -> list[tuple[Faces, Expr]]:
-    components = ufl.conj(pull_back(ufl.as_ufl(test), mesh, mesh.topological_dimension - 2))
-    return Geometry(chart, mesh, sign).densities(components)
+def _densities(metric: MetricTensor, test: Expr) -> list[tuple[Faces, Expr]]:
+    components = ufl.conj(pull_back(ufl.as_ufl(test), metric.mesh, metric.dim - 2))
+    return Geometry(metric).densities(components)

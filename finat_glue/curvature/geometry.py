@@ -7,24 +7,23 @@ with the test field, over the face's volume form, is the integrand.
 
 import numpy as np
 import ufl
-from firedrake import MeshGeometry
 from ufl.classes import Zero
 from ufl.core.expr import Expr
 
 from fiat_doubleforms.algebra.multiindex import MultiIndex, increasing, star_signs
-from finat_glue.calculus.chart import Chart
-from finat_glue.calculus.components import Component, dot, on_axes, symmetric
 from finat_glue.elements.compounds import compound
 from finat_glue.integration.faces import Faces
+from finat_glue.metric.components import Component, dot, on_axes, symmetric
+from finat_glue.metric.tensor import MetricTensor
 
 
 class Geometry:
-    """The curvature of a metric in reference coordinates, whose determinant has this `sign`."""
+    """The curvature of a metric in reference coordinates."""
 
-    def __init__(self, chart: Chart, mesh: MeshGeometry, sign: int = 1) -> None:
-        self._mesh, self._sign, self.chart = mesh, sign, chart
+    def __init__(self, metric: MetricTensor) -> None:
+        self._mesh, self._sign, self.chart = metric.mesh, metric.sign, metric.reference
         #: The volume density over det g, which raises all indices of an (N, N)-form.
-        self._scale = sign / ufl.sqrt(sign * self.chart.determinant)
+        self._scale = self._sign / ufl.sqrt(self._sign * self.chart.determinant)
 
     def densities(self, test: Expr) -> list[tuple[Faces, Expr]]:
         """Return the integrands that are not zero, for a test field in reference coordinates."""

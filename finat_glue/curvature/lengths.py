@@ -11,12 +11,12 @@ from ufl.core.expr import Expr
 
 from fiat_doubleforms import simplex
 from fiat_doubleforms.elements.cells import Array
-from finat_glue.calculus.components import pull_back
-from finat_glue.calculus.metric_checks import check_metric, mesh_of
-from finat_glue.curvature.admission import AdmittedMetric
 from finat_glue.elements.reference_values import cell_vertices
 from finat_glue.elements.spaces import DoubleFormSpace
 from finat_glue.integration.faces import Faces
+from finat_glue.metric.admission import Admission, check_metric
+from finat_glue.metric.components import pull_back
+from finat_glue.metric.tensor import MetricTensor
 
 
 def edge_endpoints(mesh: MeshGeometry) -> Array:
@@ -54,8 +54,9 @@ def metric_from_squared_lengths(
 
 def edge_lengths(g: Expr, *, quadrature_degree: int | None = None) -> Array:
     """Return the length of each edge in a metric of any degree."""
-    mesh = mesh_of(g)
-    degree = AdmittedMetric(g, mesh, 0, quadrature_degree).degree
+    metric = MetricTensor(g)
+    mesh = metric.mesh
+    degree = Admission(metric, 0, quadrature_degree).degree
     edges = Faces(mesh, 1)
     (tangent,) = edges.tangents
     # A lowest-order test function has tangential part 1 on its own edge and 0 on the others.

@@ -10,7 +10,6 @@ from firedrake import (
     Constant,
     DirichletBC,
     Function,
-    MeshGeometry,
     TensorFunctionSpace,
     TestFunction,
     assemble,
@@ -20,12 +19,12 @@ from pyadjoint import annotate_tape, stop_annotating
 from ufl.core.expr import Expr
 
 from fiat_doubleforms.elements.cells import Array
-from finat_glue.calculus.components import inverse_and_determinant, pull_back, symmetric
-from finat_glue.calculus.degrees import polynomial_degree
-from finat_glue.calculus.signature import sign_of
 from finat_glue.curvature.forms import admitted, tested, tested_on_the_boundary
 from finat_glue.curvature.products import Product
 from finat_glue.elements.reference_values import cell_vertices
+from finat_glue.integration.estimates import polynomial_degree
+from finat_glue.metric.components import inverse_and_determinant, pull_back, symmetric
+from finat_glue.metric.tensor import MetricTensor
 
 
 def lift_curvature(
@@ -63,24 +62,26 @@ def lift_curvature(
     allow_slivers
         Whether to go on with cells that are flat or very thin in the metric. Q can be far off.
     """
-    test, mesh, sign = TestFunction(V), V.mesh(), sign_of(signature)
+    test, mesh = TestFunction(V), V.mesh()
     conditions = [bcs] if isinstance(bcs, DirichletBC) else list(bcs or ())
-    admitted_g = admitted(g, test, quadrature_degree, sign)
-    h = _positive_metric(g, mesh) if sign < 0 else None
+    admission = admitted(g, test, quadrature_degree, signature)
+    sign = admission.metric.sign
+    chart = admission.metric.reference
+    h = _positive_metric(admission.metric) if sign < 0 else None
     if not allow_slivers:
-        admitted_g.require_shapes(h)
+        admission.require_shapes(h)
     # Assembled one by one, the forms share their kernels between calls with different options.
     # But Firedrake's adjoint goes wrong for an assembled load, if the matrix depends on a control.
     prepare = (lambda form: form) if annotate_tape() else assemble
-    load = prepare(tested(admitted_g, test, with_boundary=boundary_metric is not None))
+    load = prepare(tested(admission, test, with_boundary=boundary_metric is not None))
     if boundary_metric is not None:
-        outer = admitted(boundary_metric, test, quadrature_degree, sign, boundary_only=True)
+        outer = admitted(boundary_metric, test, quadrature_degree, signature, boundary_only=True)
         load -= prepare(tested_on_the_boundary(outer, test))
 
     exact = 2 * polynomial_degree(test)
-    degree = max(exact, admitted_g.degree)
-    metric, determinant = admitted_g.chart.metric, admitted_g.chart.determinant
-    in_g = Product(V, admitted_g.chart.inverse, ufl.sqrt(sign * determinant), degree)
+    degree = max(exact, admission.degree)
+    metric, determinant = chart.metric, chart.determinant
+    in_g = Product(V, chart.inverse, ufl.sqrt(sign * determinant), degree)
     if h is None or mesh.topological_dimension == 2:
         return in_g.solve(load, conditions, solver_parameters)
 
@@ -103,12 +104,13 @@ def lift_curvature(
 
 
 @stop_annotating()
-def _positive_metric(g: Expr, mesh: MeshGeometry) -> Array:
+def _positive_metric(metric: MetricTensor) -> Array:
     """Return the mean of g with its time reflected, in the frame in which the cells are isotropic.
 
     It follows units and boosts. One that is far from g would let the errors of large components
     swamp the small ones.
     """
+    mesh = metric.mesh
     corners, comm = cell_vertices(mesh)[: mesh.cell_set.size], mesh.comm
     arms = corners - corners.mean(axis=1, keepdims=True)
     spread = comm.allreduce(np.einsum("cvi,cvj->ij", arms, arms))
@@ -116,7 +118,7 @@ def _positive_metric(g: Expr, mesh: MeshGeometry) -> Array:
     # The shift serves an embedded mesh that lies in a plane.
     root = np.linalg.cholesky(spread / np.outer(units, units) + 1e-13 * np.eye(len(units)))
     frame, coframe = units[:, None] * root, np.linalg.inv(root) / units
-    values = Function(TensorFunctionSpace(mesh, "DG", 0)).interpolate(g).dat.data_ro.real
+    values = Function(TensorFunctionSpace(mesh, "DG", 0)).interpolate(metric.g).dat.data_ro.real
     sizes, axes = np.linalg.eigh(frame.T @ values @ frame)
     total = comm.allreduce(np.einsum("cia,ca,cja->ij", axes, abs(sizes), axes))
     return coframe.T @ total @ coframe / comm.allreduce(len(corners))

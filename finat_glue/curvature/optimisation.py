@@ -7,10 +7,10 @@ from firedrake import Constant
 from pyadjoint import stop_annotating
 from ufl.core.expr import Expr
 
-from finat_glue.calculus.degrees import polynomial_degree
-from finat_glue.calculus.metric_checks import mesh_of
-from finat_glue.calculus.recognition import recognise
-from finat_glue.calculus.signature import SignatureCheck, sign_of
+from finat_glue.continuity.recognition import recognise
+from finat_glue.integration.estimates import polynomial_degree
+from finat_glue.metric.signature import SignatureCheck
+from finat_glue.metric.tensor import MetricTensor, mesh_of
 
 #: The step is found to this part of itself, and is zero if it takes more halvings than these.
 PRECISION, MAX_HALVINGS = 0.01, 200
@@ -26,7 +26,7 @@ def largest_step(
     metric is sampled on all faces, vertices included, which decides it for straight cells up to
     degree 1. In a space-time no facet or bone may turn null either. Collective over the ranks.
     """
-    g, direction, sign = ufl.as_ufl(g), ufl.as_ufl(direction), sign_of(signature)
+    g, direction = ufl.as_ufl(g), ufl.as_ufl(direction)
     mesh, step = mesh_of(g, direction), Constant(0)
     if not g.ufl_shape == direction.ufl_shape == (mesh.geometric_dimension,) * 2:
         raise ValueError(
@@ -36,9 +36,8 @@ def largest_step(
     if not 0 < limit < inf:
         raise ValueError(f"limit must be positive and finite, not {limit}.")
     dim, degree = mesh.topological_dimension, 2 * max(map(polynomial_degree, (g, direction))) + 2
-    check = SignatureCheck(
-        g + step * direction, mesh, sign, degree, range(dim + 1), typed=(dim - 1, dim - 2)
-    )
+    moved = MetricTensor(g + step * direction, signature, mesh)
+    check = SignatureCheck(moved, degree, range(dim + 1), typed=(dim - 1, dim - 2))
     check.require()
 
     def passes(t: float) -> bool:
@@ -46,7 +45,7 @@ def largest_step(
         return check.still_passes()
 
     # Positive metrics are a convex set. Space-times are not, so they start from short steps.
-    good = bad = limit if sign > 0 else limit / 2**10
+    good = bad = limit if moved.sign > 0 else limit / 2**10
     for _ in range(MAX_HALVINGS):
         if passes(good):
             break
@@ -69,7 +68,6 @@ def metric_from_parameters(parameters: Expr, *, signature: str = "riemannian") -
     counts. The metric is Uᵀ D U. Here D is diagonal with the entries exp(S_ii), the first negated
     in a space-time, and U is the identity plus the part of S above its diagonal.
     """
-    sign = sign_of(signature)
     mesh = mesh_of(parameters)
     size = mesh.geometric_dimension
     if parameters.ufl_shape != (size, size) or not recognise(parameters, mesh).is_whole:
@@ -78,6 +76,7 @@ def metric_from_parameters(parameters: Expr, *, signature: str = "riemannian") -
             'TensorFunctionSpace(mesh, "CG", degree, symmetry=True).'
         )
     axes = range(size)
+    sign = MetricTensor(parameters, signature).sign
     D = [(1 if k else sign) * ufl.exp(parameters[k, k]) for k in axes]
     U = [[parameters[k, i] if k < i else int(k == i) for i in axes] for k in axes]
     return ufl.as_matrix(

@@ -25,14 +25,14 @@ from pyadjoint import annotate_tape
 from scipy.linalg import qr
 from ufl.core.expr import Expr
 
-from fiat_doubleforms.triangulations.assembly import batches
-from finat_glue.calculus.components import pull_back, symmetric
+from fiat_doubleforms.batches import batches
 from finat_glue.elements.compounds import compound, transform
 from finat_glue.integration.faces import Faces
+from finat_glue.metric.components import pull_back, symmetric
 from finat_glue.solvers.cell_matrices import cell_matrices
-from finat_glue.solvers.mass import MomentSolver, not_converged
+from finat_glue.solvers.mass.iteration import MomentSolver, not_converged
+from finat_glue.solvers.mass.separable import Factors
 from finat_glue.solvers.options import solver_options
-from finat_glue.solvers.separable import Factors
 
 PREFIX = "lifting_"
 #: With more polynomials than this, the tables for their moments would take too long to compile.

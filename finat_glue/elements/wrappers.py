@@ -17,7 +17,8 @@ from ufl.core.expr import Expr
 
 from fiat_doubleforms.elements.dual_set import WeightedSum
 from finat_glue.elements.families import FAMILIES, Family
-from finat_glue.hooks import names_our_family
+
+_IS_OURS = "_finat_glue_is_ours"
 
 #: What each kind of wrapper holds.
 PARTS: dict[type, Callable[[Any], Iterable[Any]]] = {
@@ -47,6 +48,16 @@ def leaves(element: Any) -> Iterator[Any]:
     else:
         for part in parts(element):
             yield from leaves(part)
+
+
+def names_our_family(element: object) -> bool:
+    """Return whether one of our elements is anywhere inside a finat.ufl element."""
+    if not isinstance(element, finat.ufl.FiniteElementBase):
+        return False
+    # Every hook asks this first, of any script's elements. They never change.
+    if (answer := vars(element).get(_IS_OURS)) is None:
+        answer = vars(element)[_IS_OURS] = "DoubleForm" in repr(element)
+    return answer
 
 
 def our_leaves(element: Any) -> list[finat.ufl.FiniteElement]:

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fiat_doubleforms.elements.cells import Indices
-from fiat_doubleforms.triangulations.connectivity import distinct_rows
+from fiat_doubleforms.meshes.connectivity import distinct_rows
 from finat_glue.four_dimensions.slabs import Slabs, send
 
 #: With fewer cells for each rank, a graph partitioner has nothing to gain and may fail.

@@ -1,19 +1,17 @@
-"""The three ways into four dimensions, each of which installs the hooks: element, mesh and file."""
+"""The hooks for four dimensions, and the elements and meshes whose first use installs them."""
 
 from collections.abc import Callable
 from typing import Any
 
 import ufl
-from firedrake import CheckpointFile, MeshGeometry
+from firedrake import MeshGeometry
 
 from finat_glue.elements.families import FAMILIES
-from finat_glue.four_dimensions import checkpoints, forms, hierarchy, kernels, points, topology
-from finat_glue.four_dimensions.file_format import ROOT
-from finat_glue.four_dimensions.plex import PENTATOPES
+from finat_glue.four_dimensions import forms, hierarchy, kernels, points, topology
 from finat_glue.hooks import FirstUse, Patch
 
 install_pentatopes = FirstUse(
-    [patch for module in (forms, kernels, topology, checkpoints) for patch in module.PATCHES],
+    [patch for module in (forms, kernels, topology) for patch in module.PATCHES],
     forms.register_elements,
 )
 _install_points = FirstUse(points.PATCHES)
@@ -42,15 +40,8 @@ def _new_geometry(original: Callable[..., None], self: MeshGeometry, coordinates
         _install_points()
 
 
-def _open(original: Callable[..., None], self: CheckpointFile, *rest: Any, **options: Any) -> None:
-    original(self, *rest, **options)
-    if ROOT in self.h5pyfile:
-        install_pentatopes()
-
-
 PATCHES = [
-    Patch("finat.ufl.finiteelement:canonical_element_description", _description, PENTATOPES),
-    Patch("firedrake.mesh:MeshGeometry.__init__", _new_geometry, points.POINTS),
-    Patch("firedrake:CheckpointFile.__init__", _open, None),
+    Patch("finat.ufl.finiteelement:canonical_element_description", _description),
+    Patch("firedrake.mesh:MeshGeometry.__init__", _new_geometry),
     hierarchy.PATCH,
 ]

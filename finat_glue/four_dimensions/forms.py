@@ -15,7 +15,7 @@ from ufl.domain import extract_unique_domain
 
 from finat_glue.elements.families import FAMILIES
 from finat_glue.four_dimensions.cell import CELL, Trace, lagrange, quadrature_rule
-from finat_glue.four_dimensions.plex import PENTATOPES, unavailable
+from finat_glue.four_dimensions.plex import unavailable
 from finat_glue.hooks import Patch
 
 
@@ -80,8 +80,8 @@ def register_elements() -> None:
 
 _LOWERING = "ufl.algorithms.apply_geometry_lowering:GeometryLoweringApplier"
 PATCHES = [
-    Patch("FIAT:ufc_cell", _ufc_cell, PENTATOPES),
-    Patch("finat.quadrature:fiat_scheme", _quadrature, PENTATOPES),
-    Patch("ufl:Cell.is_simplex", _is_simplex, PENTATOPES),
-    Patch(f"{_LOWERING}.circumradius", _circumradius, PENTATOPES),
+    Patch("FIAT:ufc_cell", _ufc_cell),
+    Patch("finat.quadrature:fiat_scheme", _quadrature),
+    Patch("ufl:Cell.is_simplex", _is_simplex),
+    Patch(f"{_LOWERING}.circumradius", _circumradius),
 ]

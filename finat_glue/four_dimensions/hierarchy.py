@@ -15,8 +15,8 @@ from pyadjoint import stop_annotating
 
 from fiat_doubleforms.algebra.arguments import natural
 from fiat_doubleforms.elements.cells import Indices, barycentric
-from fiat_doubleforms.triangulations.connectivity import Connectivity, distinct_rows
-from fiat_doubleforms.triangulations.subdivision import child_corners, children_of, vertex_names
+from fiat_doubleforms.meshes.connectivity import Connectivity, distinct_rows
+from fiat_doubleforms.meshes.subdivision import child_corners, children_of, vertex_names
 from finat_glue.elements.reference_values import (
     fiat_element,
     local_coefficients,
@@ -137,4 +137,4 @@ def _dispatch(
 
 
 #: It cannot wait for a mesh: ``MeshHierarchy(UnitTesseractMesh(...))`` looks the name up first.
-PATCH = Patch("firedrake.mg.mesh:MeshHierarchy", _dispatch, None)
+PATCH = Patch("firedrake.mg.mesh:MeshHierarchy", _dispatch)

@@ -11,7 +11,6 @@ import ufl
 from mpi4py import MPI
 from pyop2 import op2
 
-from finat_glue.four_dimensions.plex import PENTATOPES
 from finat_glue.hooks import Patch
 from finat_glue.parallel import raised_together
 
@@ -89,9 +88,7 @@ def _array_bytes(kernel: Any) -> int:
 
 _BUILDERS = "tsfc.kernel_interface.firedrake_loopy"
 PATCHES = [
-    Patch(f"{_BUILDERS}:KernelBuilder.construct_kernel", _form_kernel, PENTATOPES),
-    Patch(
-        f"{_BUILDERS}:ExpressionKernelBuilder.construct_kernel", _interpolation_kernel, PENTATOPES
-    ),
-    Patch("pyop2.global_kernel:_generate_code_from_global_kernel", _code, PENTATOPES),
+    Patch(f"{_BUILDERS}:KernelBuilder.construct_kernel", _form_kernel),
+    Patch(f"{_BUILDERS}:ExpressionKernelBuilder.construct_kernel", _interpolation_kernel),
+    Patch("pyop2.global_kernel:_generate_code_from_global_kernel", _code),
 ]

@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from fiat_doubleforms.algebra.arguments import natural
 from fiat_doubleforms.elements.cells import Array, Indices
-from fiat_doubleforms.triangulations.grids import kuhn_cells
+from fiat_doubleforms.meshes.grids import kuhn_cells
 from finat_glue.elements.reference_values import set_local_coefficients
 from finat_glue.four_dimensions.cell import DIM
 from finat_glue.four_dimensions.first_use import install_pentatopes

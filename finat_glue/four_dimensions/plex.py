@@ -13,11 +13,10 @@ from numpy.typing import NDArray
 
 from fiat_doubleforms import simplex
 from fiat_doubleforms.elements.cells import Indices
-from fiat_doubleforms.triangulations.connectivity import Connectivity
+from fiat_doubleforms.meshes.connectivity import Connectivity
 from finat_glue.four_dimensions.cell import DIM
 from finat_glue.four_dimensions.distribution import distribute, find_owners
 from finat_glue.four_dimensions.slabs import Slabs
-from finat_glue.hooks import Feature
 from finat_glue.strata import set_stratum
 
 #: PETSc's type for the faces of each dimension. It has none for a pentatope.
@@ -26,12 +25,6 @@ CELL_TYPES = ("POINT", "SEGMENT", "TRIANGLE", "TETRAHEDRON", "UNKNOWN_CELL")
 LABELS = {"cell_marks": CELL_SETS_LABEL, "facet_marks": FACE_SETS_LABEL}
 #: A mesh of this many pentatopes takes about 5 GB while it is made.
 MAX_CELLS_PER_RANK = 2 * 10**6
-
-PENTATOPES = Feature(
-    "four-dimensional meshes",
-    ("firedrake.mesh:MeshTopology.__init__",),
-    lambda plex: isinstance(plex, PentatopePlex),
-)
 
 
 def unavailable(feature: str, instead: str) -> NotImplementedError:

@@ -4,37 +4,22 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from firedrake import Function, MeshGeometry
+from firedrake import MeshGeometry
 from firedrake.petsc import PETSc
 from firedrake.utils import IntType
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
+from fiat_doubleforms.batches import batches
 from fiat_doubleforms.elements.cells import Array, Indices, barycentric
-from fiat_doubleforms.triangulations.assembly import batches
 from finat_glue.elements.reference_values import cell_vertices
-from finat_glue.hooks import Feature, Patch
+from finat_glue.hooks import Patch
 
 MAX_RTREE_COORDINATES = 3
 #: Distances are rounded to this many places, because the ranks compare them exactly.
 DIGITS = 12
 #: A guess at how many cells are tried for a point, from which the batches get their size.
 CELLS_NEAR_A_POINT = 400
-
-
-def _has_many_coordinates(thing: object) -> bool:
-    meshes = thing.function_space().mesh() if isinstance(thing, Function) else [thing]
-    return any(
-        isinstance(mesh, MeshGeometry) and mesh.geometric_dimension > MAX_RTREE_COORDINATES
-        for mesh in meshes
-    )
-
-
-POINTS = Feature(
-    "values at points with more than three coordinates",
-    ("firedrake.mesh:_pic_swarm_in_mesh", "firedrake:Function.at"),
-    _has_many_coordinates,
-)
 
 
 def _locate(
@@ -123,7 +108,7 @@ def _set_swarm_type(original: Callable[..., None], self: PETSc.DMSwarm, dmswarm_
 
 
 PATCHES = [
-    Patch("firedrake.mesh:FiredrakeDMSwarm.setType", _set_swarm_type, POINTS),
-    Patch("firedrake.mesh:MeshGeometry.locate_cells_ref_coords_and_dists", _locate, POINTS),
-    Patch("firedrake.mesh:MeshGeometry.rtree", _rtree, POINTS),
+    Patch("firedrake.mesh:FiredrakeDMSwarm.setType", _set_swarm_type),
+    Patch("firedrake.mesh:MeshGeometry.locate_cells_ref_coords_and_dists", _locate),
+    Patch("firedrake.mesh:MeshGeometry.rtree", _rtree),
 ]

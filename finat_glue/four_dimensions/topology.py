@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import DistributedMeshOverlapType, Function, MeshTopology
+from firedrake import DistributedMeshOverlapType, MeshTopology
 from firedrake.dmhooks import get_function_space
 from firedrake.petsc import PETSc
 
 from fiat_doubleforms.elements.cells import Indices
 from finat_glue.elements.fingerprint import source_fingerprint
-from finat_glue.four_dimensions.plex import PENTATOPES, PentatopePlex, unavailable
-from finat_glue.hooks import Feature, Patch
+from finat_glue.four_dimensions.plex import PentatopePlex, unavailable
+from finat_glue.hooks import Patch
 
 
 def mesh_topology(plex: PentatopePlex, mesh_name: str) -> MeshTopology:
@@ -90,18 +90,13 @@ def _intersections(original: Callable[..., dict], mesh_A: Any, mesh_B: Any) -> d
     return original(mesh_A, mesh_B)
 
 
-SUPERMESHES = Feature(
-    "projection between four-dimensional meshes",
-    ("firedrake.projection:SupermeshProjector.__init__",),
-    lambda field: isinstance(field, Function) and field.ufl_element().cell == ufl.pentatope,
-)
 _DMCOMMON = "firedrake.cython.dmcommon"
 PATCHES = [
-    Patch("firedrake.mesh:MeshGeometry._ufl_signature_data_", _signature, PENTATOPES),
-    Patch("firedrake.mesh:AbstractMeshTopology.ufl_cell", _ufl_cell, PENTATOPES),
-    Patch(f"{_DMCOMMON}:closure_ordering", _closure_ordering, PENTATOPES),
-    Patch(f"{_DMCOMMON}:entity_orientations", _entity_orientations, PENTATOPES),
-    Patch("firedrake.preconditioners.patch:PatchBase.initialize", _initialize_patches, PENTATOPES),
-    Patch("firedrake.mesh:ExtrudedMeshTopology.__init__", _extrude, PENTATOPES),
-    Patch("firedrake.supermeshing:intersection_finder", _intersections, SUPERMESHES),
+    Patch("firedrake.mesh:MeshGeometry._ufl_signature_data_", _signature),
+    Patch("firedrake.mesh:AbstractMeshTopology.ufl_cell", _ufl_cell),
+    Patch(f"{_DMCOMMON}:closure_ordering", _closure_ordering),
+    Patch(f"{_DMCOMMON}:entity_orientations", _entity_orientations),
+    Patch("firedrake.preconditioners.patch:PatchBase.initialize", _initialize_patches),
+    Patch("firedrake.mesh:ExtrudedMeshTopology.__init__", _extrude),
+    Patch("firedrake.supermeshing:intersection_finder", _intersections),
 ]

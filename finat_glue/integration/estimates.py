@@ -1,9 +1,13 @@
 """The degree of an expression, before UFL and Irksome have prepared it for the compiler."""
 
-from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms import estimate_total_polynomial_degree, extract_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.classes import FormArgument
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
+
+#: UFL's estimates for functions such as exp and for quotients are far too high.
+MAX_ESTIMATED_DEGREE = 4
 
 
 def is_time_derivative(node: Expr) -> bool:
@@ -23,3 +27,12 @@ def estimated_degree(expression: Expr) -> int:
                 steady[node] = node._ufl_expr_reconstruct_(*operands) if operands else node
         expression = steady[expression]
     return estimate_total_polynomial_degree(apply_algebra_lowering(expression))
+
+
+def polynomial_degree(field: Expr) -> int:
+    """Return the degree of a field, or a modest guess if it is no polynomial."""
+    if isinstance(field, FormArgument):
+        return field.ufl_element().embedded_superdegree
+    arguments = extract_type(field, FormArgument)
+    limit = max([MAX_ESTIMATED_DEGREE, *map(polynomial_degree, arguments)])
+    return min(estimated_degree(field), limit)

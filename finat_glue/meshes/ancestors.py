@@ -11,11 +11,10 @@ import numpy as np
 from firedrake import Function, FunctionSpace, MeshGeometry, norm
 from firedrake.mesh import make_mesh_from_mesh_topology
 from pyadjoint import stop_annotating
-from ufl.functionspace import BaseFunctionSpace
 
 from fiat_doubleforms.elements.cells import Array
 from finat_glue.elements.wrappers import elements_in
-from finat_glue.hooks import Feature, Patch
+from finat_glue.hooks import Patch
 
 #: Until it has been checked, a derived mesh lists here its ancestors and where each was then.
 _ANCESTORS = "_finat_glue_ancestors"
@@ -86,26 +85,6 @@ def _relabeled(
 
 
 PATCHES = [
-    Patch(
-        "firedrake.functionspaceimpl:WithGeometryBase.__init__",
-        _new_space,
-        Feature(
-            "double forms on derived meshes",
-            ("firedrake:Function.__init__", "firedrake:Argument.__init__"),
-            lambda space: (
-                isinstance(space, BaseFunctionSpace)
-                and bool(elements_in(space))
-                and any(map(_ancestors, space.ufl_domain()))
-            ),
-        ),
-    ),
-    Patch(
-        "firedrake.mesh:RelabeledMesh",
-        _relabeled,
-        Feature(
-            "new labels on derived meshes",
-            ("firedrake.mesh:RelabeledMesh",),
-            lambda mesh: isinstance(mesh, MeshGeometry) and bool(_ancestors(mesh)),
-        ),
-    ),
+    Patch("firedrake.functionspaceimpl:WithGeometryBase.__init__", _new_space),
+    Patch("firedrake.mesh:RelabeledMesh", _relabeled),
 ]

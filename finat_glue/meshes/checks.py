@@ -9,8 +9,8 @@ from firedrake import MeshGeometry
 from mpi4py import MPI
 
 from fiat_doubleforms.elements.cells import Array, Indices, unit_vertices
-from fiat_doubleforms.triangulations.defects import Inspection, Ranks, warn
-from fiat_doubleforms.triangulations.shapes import CurvedCells
+from fiat_doubleforms.meshes.inspection import Inspection, Ranks, warn
+from fiat_doubleforms.meshes.shapes import CurvedCells
 from finat_glue.elements.reference_values import fiat_element
 from finat_glue.parallel import for_large_messages
 

@@ -21,19 +21,17 @@ from firedrake.mesh import make_mesh_from_coordinates, make_mesh_from_mesh_topol
 from pyadjoint import stop_annotating
 
 from fiat_doubleforms.algebra.multiindex import exponents_of_degree
+from fiat_doubleforms.batches import batches
 from fiat_doubleforms.elements.cells import Array, Indices, unit_vertices
-from fiat_doubleforms.triangulations.assembly import batches
 from finat_glue.elements.reference_values import (
     cell_vertices,
     fiat_element,
     local_coefficients,
     set_values_at,
 )
-from finat_glue.hooks import Feature, Patch
+from finat_glue.hooks import Patch
 from finat_glue.meshes import ancestors
-from finat_glue.meshes.group_hooks import _install_measures
-from finat_glue.meshes.groups import FIRST_PIECE, LABELS, find_groups, groups_of, store_names
-from finat_glue.strata import label_values
+from finat_glue.meshes.groups import groups_of
 
 #: For each own cell of a child: its parent's cell, and its vertices in that one's reference cell.
 Places = tuple[Indices, Array]
@@ -198,49 +196,9 @@ def _hierarchy(
     original(self, meshes, *cells, refinements_per_level, nested, fine_to_coarse_points)
 
 
-def _loaded(original: Callable[..., Any], self: Any, tmesh_name: str, *rest: Any) -> Any:
-    """The earliest checkpoints have no names of groups, but the pieces of those that overlap."""
-    topology = original(self, tmesh_name, *rest)
-    stored = self.h5pyfile[self._path_to_topology(tmesh_name)].get("labels", {})
-    if not _is_ours(topology) and any(
-        str(FIRST_PIECE) in stored.get(label, {}) for label in LABELS.values()
-    ):
-        store_names(topology.topology_dm, {kind: {} for kind in LABELS})
-        _install_measures()
-        find_groups(topology)
-    return topology
-
-
-def _is_at_risk(thing: object) -> bool:
-    return isinstance(thing, MeshGeometry) and (_is_ours(thing) or _is_curved(thing))
-
-
-SUBMESHES = Feature(
-    "submeshes of curved meshes, and of those with groups", ("firedrake.mesh:Submesh",), _is_at_risk
-)
-ADAPTATION = Feature(
-    "adaptive refinement of curved meshes, and of those with groups",
-    ("firedrake:MeshGeometry.refine_marked_elements",),
-    _is_at_risk,
-)
-HIERARCHIES = Feature(
-    "hierarchies of meshes with groups",
-    ("firedrake:HierarchyBase.__init__",),
-    lambda meshes: isinstance(meshes, list | tuple) and any(map(_is_ours, meshes)),
-)
-UNNAMED_GROUPS = Feature(
-    "overlapping groups from the earliest checkpoints",
-    ("firedrake:CheckpointFile.load_mesh",),
-    lambda mesh: (
-        isinstance(mesh, MeshGeometry)
-        and not _is_ours(mesh)
-        and any(FIRST_PIECE in label_values(mesh.topology_dm, each) for each in LABELS.values())
-    ),
-)
 PATCHES = [
-    Patch("firedrake.mesh:Mesh", _mesh, SUBMESHES),
-    Patch("firedrake.adapt:refine_marked_elements", _adapt, ADAPTATION),
-    Patch("firedrake.mg.mesh:HierarchyBase.__init__", _hierarchy, HIERARCHIES),
-    Patch("firedrake:CheckpointFile._load_mesh_topology", _loaded, UNNAMED_GROUPS),
+    Patch("firedrake.mesh:Mesh", _mesh),
+    Patch("firedrake.adapt:refine_marked_elements", _adapt),
+    Patch("firedrake.mg.mesh:HierarchyBase.__init__", _hierarchy),
     *ancestors.PATCHES,
 ]

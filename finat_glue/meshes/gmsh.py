@@ -13,7 +13,7 @@ from firedrake import (
 from mpi4py import MPI
 
 from fiat_doubleforms.algebra.arguments import natural
-from fiat_doubleforms.triangulations.triangulation import MAX_CELLS
+from fiat_doubleforms.meshes.triangulation import MAX_CELLS
 from finat_glue.meshes.coordinates import mesh_on
 from finat_glue.meshes.gmsh_file import read_cells
 from finat_glue.meshes.groups import Groups, Names

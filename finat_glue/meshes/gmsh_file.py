@@ -16,13 +16,11 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from fiat_doubleforms.elements.cells import Indices
-from fiat_doubleforms.triangulations.connectivity import distinct_rows
+from fiat_doubleforms.meshes.connectivity import distinct_rows
 from finat_glue.meshes.marked_cells import MarkedCells
 
 #: Relative to the size of a mesh, a smaller spread of z is round-off.
 FLAT = 1e-12
-#: The longer marks come first, as that of UTF-32 starts with that of UTF-16.
-ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 
 
 def read_cells(path: Path, periodic: bool) -> MarkedCells:
@@ -105,17 +103,16 @@ def _parse(path: Path) -> dict[str, Any]:
 
 
 def _normalised(data: bytes) -> bytes:
-    """Return the file as Gmsh writes it: in UTF-8, with no mark and with plain line ends."""
-    for encoding in ENCODINGS:
-        if data.startswith(("\ufeff".encode(encoding), "$".encode(encoding))):
-            data = data.decode(encoding, errors="replace").encode()
+    """Return the file as Gmsh writes it: with no byte order mark and with plain line ends."""
     data = data.removeprefix(codecs.BOM_UTF8)
     # Anything else Gmsh would run as a script.
     header = re.match(
         rb"\s*(?:\$Comments.*?\$EndComments\s*)?(\$MeshFormat\s+(\S+)\s+([01])\s)", data, re.DOTALL
     )
     if header is None:
-        raise ValueError("expected a Gmsh .msh file; make one with gmsh -2 or gmsh -3")
+        raise ValueError(
+            "expected a Gmsh .msh file, binary or in UTF-8; make one with gmsh -2 or gmsh -3"
+        )
     if not header[2].startswith((b"2", b"4.1")):
         raise ValueError(f"has the format {header[2].decode()}. Save it in format 2.2 or 4.1.")
     data = data[header.start(1) :]
@@ -126,17 +123,7 @@ def _normalised(data: bytes) -> bytes:
         raise ValueError(
             "cannot be read, as it ends before its elements do. Save or copy it again."
         )
-    return re.sub(
-        rb"\$PhysicalNames.*?\$EndPhysicalNames", _in_utf8, data, count=1, flags=re.DOTALL
-    )
-
-
-def _in_utf8(names: re.Match[bytes]) -> bytes:
-    try:
-        return names[0].decode().encode()
-    except UnicodeDecodeError:
-        # A wrong guess garbles only a name, and the group keeps its number.
-        return names[0].decode("cp1252", errors="replace").encode()
+    return data
 
 
 def _require_simplices(blocks: list[dict[str, Any]], dim: int) -> None:

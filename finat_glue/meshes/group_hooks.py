@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from firedrake import MeshTopology, PETSc
+from firedrake import MeshTopology
 from ufl import Form, Integral, Measure
 from ufl.core.expr import Expr
 
-from finat_glue.hooks import Feature, FirstUse, Patch
+from finat_glue.hooks import FirstUse, Patch
 from finat_glue.meshes.groups import FIRST_PIECE, find_groups, groups_of, name_labels
 
 #: On an extruded mesh the horizontal facets go by the cells of the base.
@@ -21,26 +21,8 @@ def _disjoint_ids(integral: Integral, ids: tuple[int | str, ...]) -> tuple[int |
     return ids if groups is None or {"everywhere", "otherwise"} & {*ids} else groups.disjoint(ids)
 
 
-def _needs_other_ids(integral: Integral) -> bool:
-    ids = integral.subdomain_id()
-    ids = ids if isinstance(ids, tuple) else (ids,)
-    return _is_on_a_piece(integral) or {*_disjoint_ids(integral, ids)} != {*ids}
-
-
 def _is_on_a_piece(integral: Integral) -> bool:
     return isinstance(integral.subdomain_id(), int) and integral.subdomain_id() >= FIRST_PIECE
-
-
-MEASURES = Feature(
-    "integrals over named or overlapping groups",
-    ("ufl.classes:Form.__init__",),
-    lambda integrals: isinstance(integrals, list | tuple) and any(map(_needs_other_ids, integrals)),
-)
-GROUPS = Feature(
-    "meshes with groups",
-    ("firedrake.mesh:AbstractMeshTopology.__init__",),
-    lambda plex: isinstance(plex, PETSc.DMPlex) and bool(name_labels(plex)),
-)
 
 
 def _new_topology(
@@ -49,7 +31,7 @@ def _new_topology(
     """Every way to derive or load a mesh comes through here."""
     original(self, *rest, **options)
     if name_labels(self.topology_dm):
-        _install_measures()
+        install_measures()
         find_groups(self)
 
 
@@ -84,10 +66,10 @@ def _slate_tensor(
     original(self, form, diagonal)
 
 
-_install_measures = FirstUse(
+install_measures = FirstUse(
     [
-        Patch("ufl.measure:Measure.__rmul__", _integrate, MEASURES),
-        Patch("firedrake.slate.slate:Tensor.__init__", _slate_tensor, MEASURES),
+        Patch("ufl.measure:Measure.__rmul__", _integrate),
+        Patch("firedrake.slate.slate:Tensor.__init__", _slate_tensor),
     ]
 )
-PATCHES = [Patch("firedrake.mesh:MeshTopology.__init__", _new_topology, GROUPS)]
+PATCHES = [Patch("firedrake.mesh:MeshTopology.__init__", _new_topology)]

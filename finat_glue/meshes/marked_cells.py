@@ -9,10 +9,10 @@ import numpy as np
 
 from fiat_doubleforms.elements.cells import Array, Indices, barycentric
 from fiat_doubleforms.elements.polynomials import orthonormal_derivatives, orthonormal_polynomials
-from fiat_doubleforms.triangulations.connectivity import Connectivity
-from fiat_doubleforms.triangulations.defects import Inspection, warn
-from fiat_doubleforms.triangulations.shapes import CurvedCells
-from fiat_doubleforms.triangulations.subdivision import child_corners, children_of, vertex_names
+from fiat_doubleforms.meshes.connectivity import Connectivity
+from fiat_doubleforms.meshes.inspection import Inspection, warn
+from fiat_doubleforms.meshes.shapes import CurvedCells
+from fiat_doubleforms.meshes.subdivision import child_corners, children_of, vertex_names
 
 
 @dataclass(frozen=True)

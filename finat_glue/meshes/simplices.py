@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from fiat_doubleforms import Triangulation
 from fiat_doubleforms.algebra.arguments import natural
 from fiat_doubleforms.elements.cells import unit_vertices
-from fiat_doubleforms.triangulations.triangulation import parts_of, require_few_cells
+from fiat_doubleforms.meshes.triangulation import parts_of, require_few_cells
 from finat_glue.four_dimensions.cell import DIM
 from finat_glue.four_dimensions.meshes import UnitTesseractMesh, pentatope_mesh
 from finat_glue.meshes.coordinates import mesh_on, vertex_coordinates

@@ -15,11 +15,11 @@ from scipy.spatial import KDTree
 
 from fiat_doubleforms import DoubleFormElement, GlobalSpace, Triangulation
 from fiat_doubleforms.algebra.dimensions import as_summands
+from fiat_doubleforms.assembly.global_space import basis_of
 from fiat_doubleforms.elements.cells import Array, Indices, barycentric, unit_vertices
 from fiat_doubleforms.elements.proxies import Proxy, transform
-from fiat_doubleforms.triangulations.connectivity import distinct_rows
-from fiat_doubleforms.triangulations.global_space import basis_of
-from fiat_doubleforms.triangulations.triangulation import parts_of
+from fiat_doubleforms.meshes.connectivity import distinct_rows
+from fiat_doubleforms.meshes.triangulation import parts_of
 from finat_glue.elements.families import FAMILIES
 from finat_glue.elements.reference_values import (
     cell_vertices,

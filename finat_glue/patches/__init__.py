@@ -6,8 +6,6 @@ original. Features keep the hooks that they need beside their own code.
 
 from finat_glue.patches import finat, gem, pyop2, tsfc, ufl
 from finat_glue.patches.firedrake import (
-    checkpoint_files,
-    checkpoint_values,
     constants,
     kernel_keys,
     multigrid,
@@ -21,7 +19,7 @@ _MODULES = (
     *(finat, gem, pyop2, tsfc, ufl),
     # These come before `constants`, which hands them fields.
     *(tape, taped_boundaries),
-    *(checkpoint_files, checkpoint_values, constants, kernel_keys),
+    *(constants, kernel_keys),
     *(multigrid, point_values, preconditioners),
 )
 PATCHES = [patch for module in _MODULES for patch in module.PATCHES]

@@ -5,34 +5,15 @@ from typing import Any
 
 import ufl
 from finat.ufl import FiniteElement, FiniteElementBase
-from ufl.functionspace import BaseFunctionSpace
 from ufl.pullback import AbstractPullback
 
 from finat_glue.elements.families import FAMILIES
 from finat_glue.elements.fingerprint import fingerprint, source_fingerprint
 from finat_glue.elements.pullbacks import UnorientedDoubleContravariantPiola
-from finat_glue.elements.wrappers import elements_in, family_of, our_leaves
-from finat_glue.hooks import Feature, Patch
-from finat_glue.patches.ufl import CURVED_DERIVATIVES
+from finat_glue.elements.wrappers import family_of, our_leaves
+from finat_glue.hooks import Patch
 
 _UNORIENTED = UnorientedDoubleContravariantPiola()
-
-#: Any kernel may be stale, so nothing less than the spaces themselves can be refused.
-KERNEL_CACHES = Feature("double-form spaces with safe kernel caches", (), bool)
-SURFACE_MOMENTS = Feature(
-    'spaces with rotate="both" on surfaces',
-    ("firedrake:Function.__init__", "firedrake:Argument.__init__"),
-    lambda space: (
-        isinstance(space, BaseFunctionSpace)
-        and any(FAMILIES[leaf.family()].proxy.rotate == "both" for leaf in elements_in(space))
-        and any(mesh.geometric_dimension > 2 for mesh in space.ufl_domains())
-    ),
-)
-RECONSTRUCTION = Feature(
-    "double-form spaces rebuilt on another mesh",
-    ("firedrake.functionspaceimpl:WithGeometryBase.reconstruct",),
-    lambda space: bool(elements_in(space)),
-)
 
 
 def _is_cellwise_constant(
@@ -88,10 +69,10 @@ def _reconstruct(
 _signatures: dict[str, str] = {}
 _BASE = "finat.ufl:FiniteElementBase"
 PATCHES = [
-    Patch(f"{_BASE}.is_cellwise_constant", _is_cellwise_constant, CURVED_DERIVATIVES),
-    Patch(f"{_BASE}.pullback", _pullback, SURFACE_MOMENTS),
+    Patch(f"{_BASE}.is_cellwise_constant", _is_cellwise_constant),
+    Patch(f"{_BASE}.pullback", _pullback),
     # Forms use the first, and interpolation the second.
-    Patch(f"{_BASE}._ufl_signature_data_", _with_fingerprints, KERNEL_CACHES),
-    Patch(f"{_BASE}._ufl_hash_data_", _with_fingerprints, KERNEL_CACHES),
-    Patch("finat.ufl:FiniteElement.reconstruct", _reconstruct, RECONSTRUCTION),
+    Patch(f"{_BASE}._ufl_signature_data_", _with_fingerprints),
+    Patch(f"{_BASE}._ufl_hash_data_", _with_fingerprints),
+    Patch("finat.ufl:FiniteElement.reconstruct", _reconstruct),
 ]

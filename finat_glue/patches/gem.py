@@ -3,23 +3,9 @@
 from collections.abc import Callable
 
 import gem
-from ufl import Form
 
 from finat_glue.elements.finat_element import MEMBER_INDEX
-from finat_glue.elements.wrappers import elements_in
-from finat_glue.hooks import Feature, Patch
-
-FACET_INTEGRALS = Feature(
-    "ds and dS integrals of double forms",
-    ("firedrake.tsfc_interface:tsfc_compile_form",),
-    lambda form: (
-        isinstance(form, Form)
-        and any(
-            integral.integral_type() != "cell" and elements_in(integral.integrand())
-            for integral in form.integrals()
-        )
-    ),
-)
+from finat_glue.hooks import Patch
 
 
 def _select_expression(
@@ -33,4 +19,4 @@ def _select_expression(
     return original(expressions, index)
 
 
-PATCHES = [Patch("gem.optimise:_select_expression", _select_expression, FACET_INTEGRALS)]
+PATCHES = [Patch("gem.optimise:_select_expression", _select_expression)]

@@ -2,21 +2,18 @@
 
 import platform
 from collections.abc import Callable
-from functools import cache
-from typing import Any
 
 import petsctools
 from mpi4py import MPI
 from pyop2 import caching, compilation
 
-from finat_glue.hooks import Feature, Patch
+from finat_glue.hooks import Patch
 
 #: GCC 16 has the fault too, and no release is known to be without it.
 FIRST_FAULTY_GCC = 15
 CURE = "-fno-tree-loop-vectorize"
-
-#: Any kernel may be wrong, so nothing less than the spaces themselves can be refused.
-COMPILER = Feature("double-form spaces that are safe from GCC 15", (), bool)
+#: This pass takes most of the time for a long kernel. It only reorders, as x86 does anyway.
+UNSCHEDULED = "-fno-schedule-insns2"
 
 
 def kernel_compiler() -> compilation.Compiler:
@@ -31,24 +28,11 @@ def _flags(original: Callable[..., tuple[str, ...]], self: compilation.Compiler)
 
     The flags are in the key of the cache on disk, so what was compiled without the cure is left.
     """
+    flags = original(self)
+    if self._debug:
+        return flags
     is_faulty = self._version is not None and self._version.major >= FIRST_FAULTY_GCC
-    return (*original(self), CURE) if is_faulty and not self._debug else original(self)
-
-
-def _compile(
-    original: Callable[..., None], cc: tuple[str, ...], *rest: Any, **options: Any
-) -> None:
-    """One pass of GCC takes most of the time for a long kernel, and changes no result.
-
-    It only reorders instructions, as x86 does anyway. So it is left out here, in no cache's key.
-    """
-    original((*cc, "-fno-schedule-insns2") if _is_gcc_on_x86() else cc, *rest, **options)
-
-
-@cache
-def _is_gcc_on_x86() -> bool:
-    is_gcc = isinstance(kernel_compiler(), compilation.LinuxGnuCompiler)
-    return is_gcc and platform.machine() == "x86_64"
+    return (*flags, *[CURE] * is_faulty, *[UNSCHEDULED] * (platform.machine() == "x86_64"))
 
 
 def forget_miscompiled_kernels() -> None:
@@ -61,7 +45,6 @@ def forget_miscompiled_kernels() -> None:
 
 
 PATCHES = [
-    Patch(f"pyop2.compilation:{name}.bugfix_cflags", _flags, COMPILER)
+    Patch(f"pyop2.compilation:{name}.bugfix_cflags", _flags)
     for name in ("LinuxGnuCompiler", "MacGNUCompiler")
 ]
-PATCHES.append(Patch("pyop2.compilation:_run", _compile, None))

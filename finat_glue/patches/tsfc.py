@@ -5,20 +5,9 @@ from collections.abc import Callable
 from finat.ufl import FiniteElementBase
 from ufl.core.expr import Expr
 from ufl.domain import AbstractDomain, extract_unique_domain
-from ufl.functionspace import BaseFunctionSpace
 
 from finat_glue.elements.pullbacks import DoubleFormPullback
-from finat_glue.elements.wrappers import elements_in
-from finat_glue.hooks import Feature, Patch
-
-INTERPOLATION = Feature(
-    "interpolation into double forms whose pullback UFL lacks",
-    ("firedrake.interpolation:Interpolate.__init__",),
-    lambda space: (
-        isinstance(space, BaseFunctionSpace)
-        and any(isinstance(leaf.pullback, DoubleFormPullback) for leaf in elements_in(space))
-    ),
-)
+from finat_glue.hooks import Patch
 
 
 def _apply_mapping(
@@ -42,4 +31,4 @@ def _apply_mapping(
     return pullback.apply_inverse(expression, mesh)
 
 
-PATCHES = [Patch("tsfc.ufl_utils:apply_mapping", _apply_mapping, INTERPOLATION)]
+PATCHES = [Patch("tsfc.ufl_utils:apply_mapping", _apply_mapping)]

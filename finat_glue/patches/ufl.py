@@ -7,11 +7,10 @@ from ufl import Coefficient, Form, Integral
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.core.expr import Expr
 from ufl.domain import AbstractDomain, extract_domains
-from ufl.functionspace import BaseFunctionSpace
 
 from finat_glue.elements.fingerprint import source_fingerprint
 from finat_glue.elements.wrappers import elements_in
-from finat_glue.hooks import Feature, Patch
+from finat_glue.hooks import Patch
 from finat_glue.patches.bound_indices import with_distinct_sums
 
 #: In the metadata of an integral, this protects its derivatives whatever its elements are.
@@ -49,22 +48,6 @@ def _is_curved_double_form(o: Form | Expr) -> bool:
     return is_curved(o) and (_is_on_a_protected_mesh(o) or bool(elements_in(o)))
 
 
-CURVED_DERIVATIVES = Feature(
-    "derivatives of double forms, and integrals over faces, on curved cells",
-    (
-        *(f"ufl.classes:{name}.__new__" for name in ("Grad", "Div", "Curl")),
-        *(f"ufl.classes:{name}.__new__" for name in ("NablaGrad", "NablaDiv")),
-        "ufl.classes:Form.__init__",
-    ),
-    # The operand of a derivative, or the integrals of a form. A bare derivative is still empty.
-    lambda o: (
-        _is_protected(o)
-        if isinstance(o, list | tuple)
-        else isinstance(o, Expr) and hasattr(o, "ufl_operands") and _is_curved_double_form(o)
-    ),
-)
-
-
 def _simplify_indices(original: Callable[..., Form | Expr], o: Form | Expr) -> Form | Expr:
     """These optional passes confuse nested sums over one index, such as those in ∇∇(J⁻¹).
 
@@ -99,23 +82,12 @@ def _mesh_signature(original: Callable[..., tuple], self: Any, *args: Any, **kwa
     return (*signature, source_fingerprint()) if _PROTECTED in vars(self) else signature
 
 
-CURVED_MESHES = Feature(
-    "double forms on curved cells",
-    ("firedrake:Function.__init__", "firedrake:Argument.__init__"),
-    lambda space: (
-        isinstance(space, BaseFunctionSpace)
-        and bool(elements_in(space))
-        and not all(mesh.is_piecewise_linear_simplex_domain() for mesh in space.ufl_domain())
-    ),
-)
 PATCHES = [
     *(
-        Patch(f"ufl.algorithms.compute_form_data:{name}", _simplify_indices, CURVED_DERIVATIVES)
+        Patch(f"ufl.algorithms.compute_form_data:{name}", _simplify_indices)
         for name in ("remove_component_tensors", "cancel_jacobian_products")
     ),
-    Patch("firedrake.functionspaceimpl:WithGeometryBase.__init__", _new_space, CURVED_MESHES),
-    Patch(
-        "ufl.coefficient:BaseCoefficient.is_cellwise_constant", _is_cellwise_constant, CURVED_MESHES
-    ),
-    Patch("firedrake:MeshGeometry._ufl_signature_data_", _mesh_signature, CURVED_MESHES),
+    Patch("firedrake.functionspaceimpl:WithGeometryBase.__init__", _new_space),
+    Patch("ufl.coefficient:BaseCoefficient.is_cellwise_constant", _is_cellwise_constant),
+    Patch("firedrake:MeshGeometry._ufl_signature_data_", _mesh_signature),
 ]

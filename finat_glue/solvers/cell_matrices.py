@@ -2,17 +2,21 @@
 
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping
-from importlib import import_module
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import ufl
 from firedrake import FunctionSpace, op2
+from firedrake.assemble import (
+    ExplicitMatrixAssembler,
+    ParloopBuilder,
+    _GlobalKernelBuilder,
+    get_assembler,
+)
 from firedrake.utils import ScalarType
 
 from fiat_doubleforms.elements.cells import Array, Indices
-from finat_glue.release import FIREDRAKE_RELEASE
 
 #: Relative to a facet's matrix, larger entries between its two cells are no round-off.
 COUPLING = 1e-12
@@ -40,40 +44,31 @@ def batches_of_matrices(
 
     A form that couples two cells is refused.
     """
-    try:
-        internals = import_module("firedrake.assemble")
-        assembler = internals.get_assembler(
-            form, mat_type="aij", form_compiler_parameters=parameters
-        )
-        if not isinstance(assembler, internals.ExplicitMatrixAssembler):
-            raise ValueError("Hybridisation needs a form that consists of integrals alone.")
-        mesh = form.arguments()[0].function_space()[0].mesh()
-        rounds = 1 + max(mesh.comm.allgather(mesh.cell_set.size)) // size if size else 1
-        ends = mesh.cell_set.size * np.arange(rounds + 1) // rounds
-        integrals = [
-            _Integral(assembler, kernel, subdomain, ends if size else None)
-            for kernel, subdomain in assembler.local_kernels
-        ]
-        for start, stop in pairwise(ends):
-            blocks: Blocks = {}
-            for integral in integrals:
-                if integral.fields in blocks:
-                    blocks[integral.fields] += integral.on_cells(start, stop)
-                else:
-                    blocks[integral.fields] = integral.on_cells(start, stop)
-            yield slice(start, stop), blocks
-    except (AttributeError, TypeError) as error:
-        raise NotImplementedError(
-            "finat_glue cannot offer its solvers, because Firedrake's assembler has changed. "
-            f"Use Firedrake {FIREDRAKE_RELEASE}, or a newer fiat-doubleforms."
-        ) from error
+    assembler = get_assembler(form, mat_type="aij", form_compiler_parameters=parameters)
+    if not isinstance(assembler, ExplicitMatrixAssembler):
+        raise ValueError("Hybridisation needs a form that consists of integrals alone.")
+    mesh = form.arguments()[0].function_space()[0].mesh()
+    rounds = 1 + max(mesh.comm.allgather(mesh.cell_set.size)) // size if size else 1
+    ends = mesh.cell_set.size * np.arange(rounds + 1) // rounds
+    integrals = [
+        _Integral(assembler, kernel, subdomain, ends if size else None)
+        for kernel, subdomain in assembler.local_kernels
+    ]
+    for start, stop in pairwise(ends):
+        blocks: Blocks = {}
+        for integral in integrals:
+            if integral.fields in blocks:
+                blocks[integral.fields] += integral.on_cells(start, stop)
+            else:
+                blocks[integral.fields] = integral.on_cells(start, stop)
+        yield slice(start, stop), blocks
 
 
 class _Integral:
     """One kernel of an assembler. Over cells it runs between two `ends`, if it has any."""
 
     def __init__(self, assembler: Any, kernel: Any, subdomain: Any, ends: Indices | None) -> None:
-        internals, form = import_module("firedrake.assemble"), assembler._form
+        form = assembler._form
         row, column = self.fields = (kernel.indices[0] or 0, kernel.indices[1] or 0)
         test, trial = (each.function_space() for each in form.arguments())
         mesh, kind = test[0].mesh(), kernel.kinfo.integral_type
@@ -91,10 +86,10 @@ class _Integral:
         buffer = op2.Set(int(np.diff(ends).max()), comm=mesh.comm)
         self._places = op2.Map(self._entities, buffer, 1, places)
         ids = assembler.all_integer_subdomain_ids[kernel.indices][kernel.kinfo.domain_number]
-        builder = internals.ParloopBuilder(form, (), kernel, subdomain, ids, diagonal=False)
+        builder = ParloopBuilder(form, (), kernel, subdomain, ids, diagonal=False)
         self._domain = builder._iterset
         self._inputs = [builder._as_parloop_arg(each) for each in kernel.kinfo.arguments[1:]]
-        usual = internals._GlobalKernelBuilder(form, kernel, subdomain, ids).build()
+        usual = _GlobalKernelBuilder(form, kernel, subdomain, ids).build()
         output = op2.DatKernelArg(self._shape, self._places._global_kernel_arg)
         signature = [output, *usual.arguments[1:]]
         self._loop = op2.GlobalKernel(

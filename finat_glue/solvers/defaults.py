@@ -5,7 +5,8 @@ from typing import Any
 
 from firedrake import Argument, PETSc
 
-from finat_glue.hooks import Feature, Patch, names_our_family
+from finat_glue.elements.wrappers import names_our_family
+from finat_glue.hooks import Patch
 from finat_glue.solvers.checked import CheckedPC
 from finat_glue.solvers.factorization import FactorizationError
 from finat_glue.solvers.options import FACTORIZATION
@@ -80,12 +81,7 @@ def _solve(original: Callable[..., Any], self: Any, bounds: Any = None, **rest: 
         raise
 
 
-MIXED_SOLVERS = Feature(
-    "solvers for its mixed spaces",
-    ("firedrake:NonlinearVariationalSolver.__init__",),
-    lambda problem: hasattr(problem, "J") and _is_our_mixed_system(problem.J.arguments()),
-)
 PATCHES = [
-    Patch("firedrake.solving_utils:set_defaults", _set_defaults, MIXED_SOLVERS),
-    Patch("firedrake:NonlinearVariationalSolver.solve", _solve, MIXED_SOLVERS),
+    Patch("firedrake.solving_utils:set_defaults", _set_defaults),
+    Patch("firedrake:NonlinearVariationalSolver.solve", _solve),
 ]

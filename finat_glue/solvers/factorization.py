@@ -38,6 +38,7 @@ class Factorization:
         self._scaled = matrix.copy()
         self._scaled.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         self.pc: PETSc.PC = None
+        self._failure = 0
 
     def factorise(self, matrix: PETSc.Mat, held: PETSc.Vec | None = None, lift: float = 0) -> None:
         """Take these values. The `held` unknowns stay zero; `lift` joins the balanced diagonal."""

@@ -1,23 +1,18 @@
-"""The solvers inside a preconditioner, with their default options."""
+"""The solvers that we make ourselves, and how their options are merged with the user's."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Self
 
 from firedrake import PETSc
-from petsctools import OptionsManager
 
-Options = dict[str, object]
-DIRECT: Options = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-#: With a pressure, GMRES needs a better inverse for the rest. That also saves its memory.
-SWEEPS: Options = {
-    "ksp_type": "chebyshev",
-    "ksp_max_it": 2,
-    "ksp_norm_type": "none",
-    "ksp_chebyshev_esteig": "0,0.2,0,1.1",
-    "esteig_ksp_type": "cg",
-}
-#: What goes with each `pc_type` of an inner solver, unless the user says otherwise.
-DEFAULTS: dict[str, Options] = {
+Options = Mapping[str, object]
+#: The system may be indefinite, and pivoting needs room.
+DIRECT = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+#: What goes with each `pc_type`.
+DEFAULTS: dict[object, Options] = {
     "lu": DIRECT,
     "cholesky": DIRECT,
-    "python": SWEEPS,
     # The coarse problem is small, so W-cycles cost little, and a slender body needs them.
     "gamg": {
         "pc_gamg_coarse_eq_limit": 1000,
@@ -34,24 +29,50 @@ DEFAULTS: dict[str, Options] = {
 }
 
 
+def merged_options(usual: Options, prefix: str) -> dict[str, object]:
+    """Return the options of a solver: the user's, else the `usual`, else those of its pc_type."""
+    given = PETSc.Options(prefix).getAll()
+    return {**DEFAULTS.get(given.get("pc_type", usual["pc_type"]), {}), **usual, **given}
+
+
 class InnerSolver:
-    """Solves for its `load`, by the `usual` pc_type unless the options name another."""
+    """A KSP with `merged_options`. If its pc_type is "python", `shell` may be its preconditioner.
 
-    def __init__(self, matrix: PETSc.Mat, prefix: str, usual: str, shell: object = None) -> None:
-        self._solution, self.load = matrix.createVecs()
+    PETSc reads some options only at the first solve, when Firedrake may have taken the user's out
+    of its database again. So this keeps them.
+    """
+
+    def __init__(
+        self, matrix: PETSc.Mat, prefix: str, usual: Options, shell: object = None
+    ) -> None:
+        self._options = merged_options(usual, prefix)
         self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(matrix)
-        if shell:
-            self.ksp.pc.setType("python")
+        with self._lent_options():
+            self.ksp.setFromOptions()
+        if shell and self.ksp.pc.getType() == "python":
             self.ksp.pc.setPythonContext(shell)
-        given = PETSc.Options(prefix)
-        kind = given.getString("pc_type", usual)
-        defaults = {"ksp_type": "preonly", "pc_type": kind} | DEFAULTS.get(kind, {})
-        options = OptionsManager({k: v for k, v in defaults.items() if k not in given}, prefix)
-        options.set_from_options(self.ksp)
-        with options.inserted_options():
-            self.ksp.setUp()
 
-    def solve(self) -> PETSc.Vec:
-        self.ksp.solve(self.load, self._solution)
-        return self._solution
+    def set_up(self) -> Self:
+        """Factorise now, and not at the first solve."""
+        with self._lent_options():
+            self.ksp.setUp()
+        return self
+
+    def solve(self, load: PETSc.Vec, solution: PETSc.Vec) -> None:
+        with self._lent_options():
+            self.ksp.solve(load, solution)
+
+    @contextmanager
+    def _lent_options(self) -> Iterator[None]:
+        """Unlike `petsctools.OptionsManager`, this leaves none behind for a later solver."""
+        database = PETSc.Options(self.ksp.getOptionsPrefix())
+        missing = [key for key in self._options if key not in database]
+        try:
+            for key in missing:
+                database[key] = self._options[key]
+            yield
+        finally:
+            for key in missing:
+                del database[key]

@@ -41,7 +41,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "hybridization_ksp_gmres_restart": 20,
         "hybridization_ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded",
     },
-    # No option of SLEPc's would check the answer, so `modes.py` takes over where it sees the mark.
+    # No option of SLEPc's would check the answer, so `modes` takes over where it sees the mark.
     "eigenvalues": {
         CHECKED_MODES: None,
         "eps_gen_hermitian": None,

@@ -12,7 +12,7 @@ from spaces import Space
 from finat_glue import ConvergenceStudy
 from finat_glue.curvature import edge_endpoints, edge_lengths, metric_from_edge_lengths
 from finat_glue.structures import Solid, solve_solid
-from finat_glue.structures.solids import SOLVERS
+from finat_glue.structures.solid.equations import SOLVERS
 
 
 def assert_ranks_agree(compute):

@@ -17,41 +17,13 @@ from ufl.classes import Expr, Zero
 
 from finat_glue.elements.families import FAMILIES
 from finat_glue.elements.wrappers import elements_in
-from finat_glue.hooks import Feature, Patch
+from finat_glue.hooks import Patch
 
 UNBOUNDED = 1e300
 
 
 def _is_scattered(array: object) -> bool:
     return isinstance(array, np.ndarray) and not array.flags.c_contiguous
-
-
-BOUNDARY_DATA = Feature(
-    "Dirichlet conditions on double forms",
-    ("firedrake.bcs:BCBase.__init__",),
-    lambda space: isinstance(space, WithGeometry) and bool(elements_in(space)),
-)
-ASSIGNMENT = Feature(
-    "assignment to double forms",
-    ("firedrake.assign:Assigner.__init__",),
-    lambda field: isinstance(field, Function) and bool(elements_in(field)),
-)
-ARRAYS = Feature(
-    "fields from arrays that are not contiguous", ("firedrake:Function.__init__",), _is_scattered
-)
-TRANSPOSED = Feature(
-    "constants from transposed arrays", ("firedrake:Constant.__init__",), _is_scattered
-)
-BOUNDS = Feature(
-    "bounds on double forms",
-    ("firedrake:NonlinearVariationalSolver.solve",),
-    lambda bounds: isinstance(bounds, tuple | list) and any(map(elements_in, bounds)),
-)
-NULLSPACES = Feature(
-    "constant null spaces",
-    ("firedrake:VectorSpaceBasis.__init__",),
-    lambda constant: constant is True,
-)
 
 
 def _holds_scalars(space: WithGeometry) -> bool:
@@ -273,14 +245,14 @@ def _orthogonalize(original: Callable[..., None], self: VectorSpaceBasis, b: Any
 
 
 PATCHES = [
-    Patch("firedrake:DirichletBC.function_arg", _boundary_value, BOUNDARY_DATA),
-    Patch("firedrake:Function.assign", _assign, ASSIGNMENT),
-    Patch("firedrake:Function.__iadd__", _add, ASSIGNMENT),
-    Patch("firedrake:Function.__isub__", _subtract, ASSIGNMENT),
-    Patch("firedrake.functionspaceimpl:FunctionSpace.make_dat", _storage, ARRAYS),
-    Patch("firedrake.constant:_create_dat", _constant_storage, TRANSPOSED),
-    Patch("firedrake:NonlinearVariationalSolver.solve", _bounded_solve, BOUNDS),
-    Patch("firedrake.preconditioners.bddc:BrokenDirichletBC.__init__", _broken_boundary, None),
-    Patch("firedrake.solving_utils:_SNESContext.set_nullspace", _set_nullspace, NULLSPACES),
-    Patch("firedrake:VectorSpaceBasis.orthogonalize", _orthogonalize, NULLSPACES),
+    Patch("firedrake:DirichletBC.function_arg", _boundary_value),
+    Patch("firedrake:Function.assign", _assign),
+    Patch("firedrake:Function.__iadd__", _add),
+    Patch("firedrake:Function.__isub__", _subtract),
+    Patch("firedrake.functionspaceimpl:FunctionSpace.make_dat", _storage),
+    Patch("firedrake.constant:_create_dat", _constant_storage),
+    Patch("firedrake:NonlinearVariationalSolver.solve", _bounded_solve),
+    Patch("firedrake.preconditioners.bddc:BrokenDirichletBC.__init__", _broken_boundary),
+    Patch("firedrake.solving_utils:_SNESContext.set_nullspace", _set_nullspace),
+    Patch("firedrake:VectorSpaceBasis.orthogonalize", _orthogonalize),
 ]

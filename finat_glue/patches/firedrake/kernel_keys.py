@@ -4,16 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from ufl.domain import extract_domains
-from ufl.functionspace import BaseFunctionSpace
 
-from finat_glue.elements.wrappers import elements_in, our_leaves
-from finat_glue.hooks import Feature, Patch
-
-INTERPOLATION = Feature(
-    "interpolation into double forms",
-    ("firedrake.interpolation:Interpolate.__init__",),
-    lambda space: isinstance(space, BaseFunctionSpace) and bool(elements_in(space)),
-)
+from finat_glue.elements.wrappers import our_leaves
+from finat_glue.hooks import Patch
 
 
 def _compile_expression(original: Callable[..., Any], comm: Any, *args: Any, **kwargs: Any) -> Any:
@@ -28,4 +21,4 @@ def _compile_expression(original: Callable[..., Any], comm: Any, *args: Any, **k
     return original(comm, *args, **kwargs)
 
 
-PATCHES = [Patch("firedrake.interpolation:compile_expression", _compile_expression, INTERPOLATION)]
+PATCHES = [Patch("firedrake.interpolation:compile_expression", _compile_expression)]

@@ -10,16 +10,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mg import kernels
 
 from finat_glue.elements.wrappers import elements_in, holds_double_forms
-from finat_glue.hooks import Feature, Patch
-
-MULTIGRID = Feature(
-    "multigrid transfers of double forms",
-    tuple(
-        f"firedrake.mg.kernels:{name}_kernel"
-        for name in ("prolong", "prolong_matrix", "restrict", "inject")
-    ),
-    lambda argument: bool(elements_in(argument)),
-)
+from finat_glue.hooks import Patch
 
 
 def _transfer_kernel_key(original: Callable[..., tuple], element: FinatElement) -> tuple:
@@ -80,12 +71,12 @@ def _samples(original: Callable[..., WithGeometry], self: WithGeometry) -> WithG
 
 
 PATCHES = [
-    Patch("firedrake.functionspaceimpl:WithGeometryBase.quadrature_space", _samples, MULTIGRID),
-    Patch("firedrake.mg.kernels:inject_kernel", _injection_kernel, MULTIGRID),
-    Patch("firedrake.mg.kernels:_make_element_key", _transfer_kernel_key, MULTIGRID),
-    Patch("firedrake.mg.utils:_cache_key", _node_map_key, MULTIGRID),
-    Patch("firedrake.mg.kernels:_make_kernel_args", _transfer_kernel_arguments, MULTIGRID),
-    Patch("firedrake.mg.kernels:prolong_kernel", _prolongation, MULTIGRID),
-    Patch("firedrake.mg.kernels:prolong_matrix_kernel", _prolongation_matrix, MULTIGRID),
-    Patch("firedrake.mg.kernels:restrict_kernel", _restriction, MULTIGRID),
+    Patch("firedrake.functionspaceimpl:WithGeometryBase.quadrature_space", _samples),
+    Patch("firedrake.mg.kernels:inject_kernel", _injection_kernel),
+    Patch("firedrake.mg.kernels:_make_element_key", _transfer_kernel_key),
+    Patch("firedrake.mg.utils:_cache_key", _node_map_key),
+    Patch("firedrake.mg.kernels:_make_kernel_args", _transfer_kernel_arguments),
+    Patch("firedrake.mg.kernels:prolong_kernel", _prolongation),
+    Patch("firedrake.mg.kernels:prolong_matrix_kernel", _prolongation_matrix),
+    Patch("firedrake.mg.kernels:restrict_kernel", _restriction),
 ]

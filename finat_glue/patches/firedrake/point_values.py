@@ -13,42 +13,12 @@ from pyadjoint import annotate_tape
 from ufl.domain import extract_unique_domain
 
 from finat_glue.elements.wrappers import elements_in
-from finat_glue.hooks import Feature, Patch
+from finat_glue.hooks import Patch
 from finat_glue.patches.firedrake.constants import has_point_values
 
 
 def _is_ours(thing: object) -> bool:
     return bool(elements_in(thing))
-
-
-def _is_on_a_surface(thing: object) -> bool:
-    if not isinstance(thing, Function) or not _is_ours(thing):
-        return False
-    return any(
-        m.geometric_dimension > m.topological_dimension for m in thing.function_space().mesh()
-    )
-
-
-PROJECTION = Feature(
-    "projection of double forms between meshes",
-    ("firedrake.projection:SupermeshProjector.__init__",),
-    lambda field: isinstance(field, Function) and _is_ours(field),
-)
-PLOTS = Feature(
-    "plots of double forms",
-    tuple(f"firedrake.pyplot.mpl:{name}" for name in ("FunctionPlotter.__call__", "_bezier_plot")),
-    _is_ours,
-)
-LIMITER = Feature("limiters for double forms", ("firedrake:VertexBasedLimiter.__init__",), _is_ours)
-SURFACE_POINTS = Feature(
-    "interpolation of double forms on surfaces",
-    ("firedrake.interpolation:Interpolate.__init__",),
-    lambda o: (
-        isinstance(o, ufl.core.expr.Expr)
-        and not isinstance(o, ufl.Interpolate)
-        and any(map(_is_on_a_surface, ufl.algorithms.extract_coefficients(o)))
-    ),
-)
 
 
 def _nodal(space: WithGeometry) -> WithGeometry:
@@ -138,18 +108,6 @@ def _limit(original: Callable[..., None], self: Any, field: Function) -> None:
     field.interpolate(values)
 
 
-def _at(original: Callable[..., Any], self: Function, *rest: Any, **options: Any) -> Any:
-    """Its kernel gets no orientations, and the message tells the user to set them."""
-    try:
-        return original(self, *rest, **options)
-    except RuntimeError as error:
-        if _is_ours(self) and "set_cell_orientations" in str(error):
-            raise NotImplementedError(
-                "Function.at knows no cell orientations. Use PointEvaluator, or f(point)."
-            ) from None
-        raise
-
-
 def _interpolation_loops(
     original: Callable[..., tuple],
     expr: Any,
@@ -180,15 +138,10 @@ def _interpolation_loops(
 
 
 PATCHES = [
-    Patch("firedrake.supermeshing:assemble_mixed_mass_matrix", _mixed_mass, PROJECTION),
-    Patch("firedrake.pyplot.mpl:FunctionPlotter.__call__", _plotted_values, PLOTS),
-    Patch("firedrake.pyplot.mpl:_plot_2d_field", _colour_plot, None),
-    Patch("firedrake.pyplot.mpl:_bezier_calculate_points", _curve_points, PLOTS),
-    Patch("firedrake:Function.at", _at, None),
-    Patch("firedrake:VertexBasedLimiter.apply_limiter", _limit, LIMITER),
-    Patch(
-        "firedrake.interpolation:_build_interpolation_callables",
-        _interpolation_loops,
-        SURFACE_POINTS,
-    ),
+    Patch("firedrake.supermeshing:assemble_mixed_mass_matrix", _mixed_mass),
+    Patch("firedrake.pyplot.mpl:FunctionPlotter.__call__", _plotted_values),
+    Patch("firedrake.pyplot.mpl:_plot_2d_field", _colour_plot),
+    Patch("firedrake.pyplot.mpl:_bezier_calculate_points", _curve_points),
+    Patch("firedrake:VertexBasedLimiter.apply_limiter", _limit),
+    Patch("firedrake.interpolation:_build_interpolation_callables", _interpolation_loops),
 ]

@@ -7,8 +7,8 @@ import firedrake
 from firedrake import FiniteElement, PETSc
 
 from finat_glue.elements.families import FAMILIES
-from finat_glue.elements.wrappers import elements_in, our_leaves
-from finat_glue.hooks import Feature, Patch
+from finat_glue.elements.wrappers import elements_in
+from finat_glue.hooks import Patch
 
 
 def _has_our_flux(pc: object) -> bool:
@@ -17,13 +17,6 @@ def _has_our_flux(pc: object) -> bool:
     form = getattr(pc.getOperators()[1].getPythonContext(), "a", None)
     spaces = () if form is None else form.arguments()[0].function_space()
     return any(elements_in(space) and space.value_shape for space in spaces)
-
-
-HYBRIDIZATION = Feature(
-    "firedrake.HybridizationPC for double forms",
-    ("firedrake:HybridizationPC.initialize",),
-    _has_our_flux,
-)
 
 
 def _initialize(original: Callable[..., None], self: Any, pc: PETSc.PC) -> None:
@@ -44,11 +37,6 @@ def _initialize(original: Callable[..., None], self: Any, pc: PETSc.PC) -> None:
         firedrake.FunctionSpace = make_space
 
 
-HIPTMAIR = Feature(
-    "HiptmairPC for double forms",
-    tuple(f"firedrake.preconditioners.hiptmair:{name}" for name in ("curl_to_grad", "div_to_curl")),
-    lambda element: bool(our_leaves(element)),
-)
 CLASSICAL = {"covariant Piola": "N2curl", "contravariant Piola": "BDM"}
 
 
@@ -62,6 +50,7 @@ def _potentials(original: Callable[..., Any], ele: Any) -> Any:
 
 
 PATCHES = [
-    Patch("firedrake:HybridizationPC.initialize", _initialize, HYBRIDIZATION),
-    *(Patch(target, _potentials, HIPTMAIR) for target in HIPTMAIR.entries),
+    Patch("firedrake:HybridizationPC.initialize", _initialize),
+    Patch("firedrake.preconditioners.hiptmair:curl_to_grad", _potentials),
+    Patch("firedrake.preconditioners.hiptmair:div_to_curl", _potentials),
 ]

@@ -14,29 +14,16 @@ from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import VertexOnlyMeshTopology
 from firedrake.mg.embedded import Op
-from pyadjoint import Block, Tape, annotate_tape, get_working_tape, stop_annotating
+from pyadjoint import Block, annotate_tape, get_working_tape, stop_annotating
 from ufl.algorithms import extract_type
 from ufl.classes import Derivative, FormArgument, GeometricQuantity
 from ufl.domain import extract_domains
 
 from finat_glue.elements.wrappers import elements_in
-from finat_glue.hooks import Feature, Patch
+from finat_glue.hooks import Patch
 
 #: Reads its first argument, and writes its second.
 Move = Callable[[Any, Any], object]
-
-GRADIENTS = Feature(
-    "gradients through double forms",
-    tuple(f"pyadjoint.tape:Tape.evaluate_{mode}" for mode in ("adj", "tlm")),
-    lambda tape: (
-        isinstance(tape, Tape)
-        and any(
-            elements_in(each.output)
-            for block in tape.get_blocks()
-            for each in (*block.get_dependencies(), *block.get_outputs())
-        )
-    ),
-)
 
 
 def is_part_of_ours(space: WithGeometry) -> bool:
@@ -249,15 +236,15 @@ def _update(name: str, original: Callable[..., Function], self: Function, expr: 
 
 _BLOCKS = "firedrake.adjoint_utils.blocks"
 PATCHES = [
-    Patch(f"{_BLOCKS}:AssembleBlock.__init__", _assembly, GRADIENTS),
-    Patch(f"{_BLOCKS}:SupermeshProjectBlock.__init__", _projection, GRADIENTS),
-    Patch("firedrake.mg.interface:prolong", _prolong, GRADIENTS),
-    Patch("firedrake.mg.interface:restrict", _restrict, GRADIENTS),
-    Patch("firedrake.mg.interface:inject", _inject, GRADIENTS),
-    Patch("firedrake:TransferManager.op", _managed, GRADIENTS),
-    Patch("firedrake:TransferManager.restrict", _managed_restriction, GRADIENTS),
+    Patch(f"{_BLOCKS}:AssembleBlock.__init__", _assembly),
+    Patch(f"{_BLOCKS}:SupermeshProjectBlock.__init__", _projection),
+    Patch("firedrake.mg.interface:prolong", _prolong),
+    Patch("firedrake.mg.interface:restrict", _restrict),
+    Patch("firedrake.mg.interface:inject", _inject),
+    Patch("firedrake:TransferManager.op", _managed),
+    Patch("firedrake:TransferManager.restrict", _managed_restriction),
     *(
-        Patch(f"firedrake:Function.__i{name}__", partial(_update, name), GRADIENTS)
+        Patch(f"firedrake:Function.__i{name}__", partial(_update, name))
         for name in ("add", "sub", "mul", "truediv")
     ),
 ]

@@ -18,7 +18,7 @@ from ufl.classes import Zero
 from finat_glue.elements.wrappers import elements_in
 from finat_glue.hooks import Patch
 from finat_glue.patches.firedrake.constants import present_value, value_of
-from finat_glue.patches.firedrake.tape import GRADIENTS, is_part_of_ours, record
+from finat_glue.patches.firedrake.tape import is_part_of_ours, record
 
 
 def _ones(space: WithGeometry) -> Function:
@@ -147,8 +147,8 @@ def _apply(
 
 _BLOCKS = "firedrake.adjoint_utils.blocks"
 PATCHES = [
-    Patch(f"{_BLOCKS}:GenericSolveBlock.__init__", _solve_block, GRADIENTS),
-    Patch(f"{_BLOCKS}:NonlinearVariationalSolveBlock._forward_solve", _solve_again, GRADIENTS),
-    Patch("firedrake:Function.assign", _assign, GRADIENTS),
-    Patch("firedrake:DirichletBC.apply", _apply, GRADIENTS),
+    Patch(f"{_BLOCKS}:GenericSolveBlock.__init__", _solve_block),
+    Patch(f"{_BLOCKS}:NonlinearVariationalSolveBlock._forward_solve", _solve_again),
+    Patch("firedrake:Function.assign", _assign),
+    Patch("firedrake:DirichletBC.apply", _apply),
 ]

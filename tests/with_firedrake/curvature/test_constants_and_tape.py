@@ -15,7 +15,6 @@ from firedrake.adjoint import (
 from sample_meshes import box, curved, random_function
 
 from finat_glue import DoubleFormSpace
-from finat_glue.calculus import taped_checks as checks
 from finat_glue.curvature import (
     curvature_form,
     edge_lengths,
@@ -29,6 +28,7 @@ from finat_glue.curvature import (
     scalar_curvature,
     volume_density,
 )
+from finat_glue.metric import taped_checks as checks
 
 MATRIX = [[2.0, 0.5], [0.5, 1.0]]
 

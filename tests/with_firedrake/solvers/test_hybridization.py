@@ -14,8 +14,8 @@ from sample_meshes import box
 
 from finat_glue import DoubleFormSpace, ds_cell, solver_options
 from finat_glue.curvature import lift_curvature
-from finat_glue.solvers import condensation
-from finat_glue.solvers.blocks import BlockSum, Group
+from finat_glue.solvers.hybrid import condensation
+from finat_glue.solvers.hybrid.blocks import BlockSum, Group
 
 HYBRID_ITERATIVE = solver_options("hybrid-iterative")
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}

@@ -9,7 +9,7 @@ from sample_triangulations import delaunay, two_cells
 
 from finat_glue import DoubleFormSpace, SimplexMesh, solver_options
 from finat_glue.curvature import lift_curvature
-from finat_glue.solvers import frozen
+from finat_glue.solvers.mass import frozen
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 SPACES = {

@@ -10,7 +10,8 @@ from bodies import UNITS, flow, plate, solid
 from scipy.linalg import eigvals
 
 from finat_glue import natural_modes, solver_options
-from finat_glue.solvers import modes, pencil
+from finat_glue.solvers.modes import natural as modes
+from finat_glue.solvers.modes import pencil
 from finat_glue.structures import KirchhoffLove, Shell, Surface
 
 CLAMPED_PLATE = [1294.93398, 5386.65658, 5386.65658, 11710.81124]

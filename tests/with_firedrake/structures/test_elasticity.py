@@ -18,9 +18,10 @@ from programs import ROOT, run
 from sample_meshes import box, distance, unstructured
 
 from finat_glue import read_gmsh
-from finat_glue.structures import Solid, lame_constants, solids, solve_solid
+from finat_glue.structures import Solid, lame_constants, solve_solid
 from finat_glue.structures.fields import at_nodes
-from finat_glue.structures.solids import SOLVERS
+from finat_glue.structures.solid import equations as solids
+from finat_glue.structures.solid.equations import SOLVERS
 
 BRACKET = ROOT / "examples" / "meshes" / "bracket.msh"
 LAYERS = f"--mesh {STORED}/cells_in_two_groups_22.msh --clamped 1 --loaded 2"

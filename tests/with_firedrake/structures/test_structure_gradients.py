@@ -26,7 +26,7 @@ from finat_glue.structures import (
     solve_shell,
     solve_solid,
 )
-from finat_glue.structures.solids import SOLVERS
+from finat_glue.structures.solid.equations import SOLVERS
 
 
 @pytest.fixture(autouse=True)

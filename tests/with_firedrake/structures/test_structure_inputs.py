@@ -24,7 +24,7 @@ from finat_glue.structures import (
     solve_shell,
     solve_solid,
 )
-from finat_glue.structures.solids import SOLVERS
+from finat_glue.structures.solid.equations import SOLVERS
 
 MIDDLE, ALSO_RIGHT = 5, 6
 UP = 0, 0, 1

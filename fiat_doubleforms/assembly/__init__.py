@@ -1,0 +1,1 @@
+"""Global spaces and curvature on a triangulation, with NumPy and SciPy."""

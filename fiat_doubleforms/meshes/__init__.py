@@ -1,0 +1,1 @@
+"""Triangulations of any dimension, and the checks that every mesh must pass."""

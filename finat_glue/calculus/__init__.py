@@ -1,1 +1,0 @@
-"""Operators on double forms, as UFL expressions."""

@@ -1,0 +1,1 @@
+"""Firedrake's `CheckpointFile` for our spaces and meshes."""

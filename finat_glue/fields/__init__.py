@@ -1,0 +1,1 @@
+"""Double forms as UFL expressions, with their operators and distributional derivatives."""

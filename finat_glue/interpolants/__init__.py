@@ -1,0 +1,1 @@
+"""Interpolation inside a form."""

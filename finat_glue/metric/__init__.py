@@ -1,0 +1,1 @@
+"""A metric: its checks, its connection, and tensor calculus in it."""

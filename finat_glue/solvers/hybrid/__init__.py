@@ -1,0 +1,1 @@
+"""Hybridisation of a mixed form, and iterations on its condensed system."""

@@ -1,0 +1,1 @@
+"""Mass matrices, solved without assembling them."""

@@ -1,0 +1,1 @@
+"""Eigenvalues, with none missed."""

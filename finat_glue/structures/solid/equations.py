@@ -1,0 +1,302 @@
+"""Linear elastic solids, by the TDNNS method that examples/elasticity.py states."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from operator import mul
+from typing import Any, NamedTuple
+
+from firedrake import (
+    BrokenElement,
+    Cofunction,
+    Constant,
+    ConvergenceError,
+    DirichletBC,
+    FacetNormal,
+    Form,
+    Function,
+    FunctionSpace,
+    Identity,
+    LinearVariationalProblem,
+    LinearVariationalSolver,
+    MeshGeometry,
+    MixedFunctionSpace,
+    PETSc,
+    TestFunction,
+    TestFunctions,
+    TrialFunction,
+    TrialFunctions,
+    action,
+    assemble,
+    dot,
+    ds,
+    dx,
+    inner,
+    min_value,
+    real,
+    sqrt,
+    tr,
+    zero,
+)
+from firedrake.functionspaceimpl import WithGeometry
+from pyadjoint import no_annotations
+from ufl.core.expr import Expr
+
+from fiat_doubleforms.algebra.arguments import natural
+from finat_glue.elements.spaces import DoubleFormSpace
+from finat_glue.fields.derivatives import derivative_form
+from finat_glue.fields.values import assume_continuous
+from finat_glue.integration.cell_boundary import ds_cell
+from finat_glue.solvers.options import solver_options
+from finat_glue.structures.facets import FreeBoundary, Groups, on_facets, with_facets
+from finat_glue.structures.fields import at_nodes, largest
+from finat_glue.structures.inputs import require_finite_load
+from finat_glue.structures.materials import PlaneLambda
+from finat_glue.structures.solid.problem import (
+    EVERYWHERE,
+    Solid,
+    require_moduli,
+    require_solvable,
+)
+from finat_glue.structures.tape import Equilibrium, assembled, snapshot, without_derivative
+
+SOLVERS = "conforming", "hybrid", "hybrid-iterative"
+#: Above this λ/μ, which is a Poisson ratio of 0.476, the pressure is an unknown of its own.
+NEARLY_INCOMPRESSIBLE = 20
+#: Exact if no two cells are coupled. PETSc's test of the pivots would depend on the units.
+BY_CELL = {
+    "ksp_type": "preonly",
+    "pc_type": "bjacobi",
+    "sub_pc_type": "lu",
+    "sub_pc_factor_zeropivot": 0,
+}
+
+
+class SolidSolution(NamedTuple):
+    """What `solve_solid` returns."""
+
+    #: Its moduli keep the values that they had in the solve.
+    solid: Solid
+    stress: Function
+    displacement: Function
+    #: The "unknowns", and with a hybrid solver its "iterations".
+    counts: dict[str, int]
+
+    def fields(self) -> list[Function]:
+        """Return the stress, the displacement and the von Mises stress, for a `VTKFile`."""
+        values = {"stress": self.stress, "displacement": self.displacement}
+        values["von_mises"] = _von_mises(self.solid, self.stress)
+        degree = self.displacement.ufl_element().degree()
+        return [at_nodes(value, degree, name) for name, value in values.items()]
+
+    def readings(self) -> dict[str, float]:
+        """Return the largest displacement and von Mises stress, and the work of the load."""
+        u, degree = self.displacement, self.displacement.ufl_element().degree()
+        sizes = {
+            "max_displacement": sqrt(dot(u, u)),
+            "max_von_mises": _von_mises(self.solid, self.stress),
+        }
+        return {
+            name: without_derivative(name, size, partial(largest, size, degree))
+            for name, size in sizes.items()
+        } | {"compliance": assemble(_compliance(self.stress, self.stress, *_moduli(self.solid)))}
+
+
+def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidSolution:
+    """Solve by the TDNNS method, in any units and for any Poisson ratio below ½.
+
+    `solver` is "conforming", "hybrid" or "hybrid-iterative". If it fails, a ValueError says why.
+    """
+    mesh, n, dim = solid.mesh, FacetNormal(solid.mesh), solid.mesh.topological_dimension
+    (S, V), (mu, lam) = _spaces(mesh, natural("degree", degree, least=1)), _moduli(solid)
+    if solver not in SOLVERS:
+        raise ValueError(
+            f"There are options for {', '.join(map(repr, SOLVERS))}, not for {solver!r}."
+        )
+    parameters = solver_options(solver)
+    require_moduli(solid)
+    require_solvable(solid)
+    has_pressure = largest(lam / mu, mesh=mesh) > NEARLY_INCOMPRESSIBLE
+    W = MixedFunctionSpace([S, V] + [FunctionSpace(mesh, "DG", degree)] * has_pressure)
+    # These make the unknowns pure numbers, so that the solvers do the same in any units.
+    modulus, h = largest(mu, mesh=mesh), _cell_size(mesh)
+    units = [Constant(each) for each in (modulus * h ** (2 * dim - 2), h**2, modulus)]
+    (sigma, u, *pressure), (tau, v, *test_pressure) = (
+        map(mul, units, fields) for fields in (TrialFunctions(W), TestFunctions(W))
+    )
+
+    def equations(sigma: Expr) -> Form:
+        """Return the terms that hold the stress."""
+        return _compliance(sigma, shifted_tau, mu, lam - excess) - derivative_form(
+            v, sigma, "right"
+        )
+
+    excess, shifted_tau = 0, tau
+    if has_pressure:
+        # With p = -excess · div u, the stress σ + p I is that of an ordinary material.
+        (p,), (q,), bulk = pressure, test_pressure, lam + 2 * mu / dim
+        excess = bulk - min_value(real(bulk / 2), real(6 * mu))
+        shifted_tau = tau + q * Identity(dim)
+    a = equations(sigma) - derivative_form(u, tau, "right")
+    if has_pressure:
+        a += _compliance(p * Identity(dim), shifted_tau, mu, lam - excess)
+        a += inner(p / excess, q) * dx
+
+    loads = [] if solid.force is None else [-inner(solid.force, v) * dx(degree=2 * degree + 3)]
+    known_stress = zero(dim, dim)
+    if solid.traction is not None:
+        known_stress = _normal_traction(solid, S)
+        # Each cell's terms hold for it, although it may jump across a loaded facet.
+        loads.append(-equations(assume_continuous(known_stress)))
+        loads.append(-_on_loaded(solid, inner(solid.traction, v - dot(v, n) * n)))
+    held = [DirichletBC(W.sub(1), 0, solid.clamped)] if solid.clamped else []
+    moved = []
+    for groups, displacement in _displacements(solid):
+        # A replay of the interpolation would take a Constant's latest value.
+        values = Function(V).interpolate(snapshot(displacement, Constant) / units[1])
+        moved.append(DirichletBC(W.sub(1), values, groups))
+        # The condition holds only the tangential part, and this term the normal one. Its errors
+        # would be amplified by λ, hence the quadrature.
+        boundary = ds if groups == EVERYWHERE else ds(groups)
+        work = inner(dot(displacement, n), dot(n, tau * n))
+        loads.append(work * boundary(degree=2 * degree + 8))
+    if solid.clamped != EVERYWHERE:
+        held.append(FreeBoundary(W.sub(0), (*solid.clamped, *solid.sliding)))
+    w = Function(W)
+    if has_pressure and solver == "hybrid-iterative":
+        # In a clamped body, the mean pressure is λ times as sensitive to the residual.
+        parameters = solver_options("hybrid-pressure") | {
+            "hybridization_ksp_rtol": 1e-13,
+            "hybridization_ksp_gmres_restart": 500,
+            "hybridization_interior": False,
+        }
+    iterations = _solve_on_tape(solid, a, loads, w, parameters, held, moved)
+    counts = {"unknowns": S.dim() + V.dim()} | (
+        {} if iterations is None else {"iterations": iterations}
+    )
+    if solid.traction is None:
+        stress = Function(S).assign(units[0] * w.sub(0))
+    else:
+        # The normal stress jumps across a loaded facet inside the body.
+        is_broken = with_facets(mesh, solid.loaded, inside=True)
+        stress = Function(FunctionSpace(mesh, BrokenElement(S.ufl_element())) if is_broken else S)
+        stress.interpolate(units[0] * w.sub(0) + known_stress)
+    fields = {name: getattr(solid, name) for name in ("mu", "lam")}
+    if kept := {name: snapshot(each) for name, each in fields.items() if isinstance(each, Expr)}:
+        solid = replace(solid, **kept)
+    return SolidSolution(solid, stress, Function(V).assign(units[1] * w.sub(1)), counts)
+
+
+def _displacements(solid: Solid) -> list[tuple[Groups | str, Expr]]:
+    """Return the parts of the clamped boundary that move, each with its displacement."""
+    if isinstance(given := solid.displacement, dict):
+        return [((group,), value) for group, value in given.items()]
+    return [] if given is None else [(solid.clamped, given)]
+
+
+def _spaces(mesh: MeshGeometry, degree: int) -> tuple[WithGeometry, WithGeometry]:
+    """Return the Hellan-Herrmann-Johnson stresses and the Nédélec displacements."""
+    k = mesh.topological_dimension - 1
+    return (
+        DoubleFormSpace(mesh, degree, k, k, 0, rotate="both" if k == 1 else None),
+        DoubleFormSpace(mesh, degree, 1, 0, 0),
+    )
+
+
+def _compliance(sigma: Expr, tau: Expr, mu: Expr, lam: Expr) -> Form:
+    """Return (Aσ, τ)."""
+    dim = sigma.ufl_shape[0]
+    return (
+        inner(sigma - lam / (2 * mu + dim * lam) * tr(sigma) * Identity(dim), tau) / (2 * mu) * dx
+    )
+
+
+def _normal_traction(solid: Solid, S: WithGeometry) -> Function:
+    """Return a broken stress with σ_nn = t·n on the loaded facets, and zero on the others."""
+    facets = FunctionSpace(solid.mesh, BrokenElement(S.ufl_element()["facet"]))
+    n, stress = FacetNormal(solid.mesh), Function(facets)
+    sigma_nn, tau_nn = (dot(n, each * n) for each in (TrialFunction(facets), TestFunction(facets)))
+    load = _on_loaded(solid, inner(dot(solid.traction, n), tau_nn))
+    _solve_on_tape(solid, inner(sigma_nn, tau_nn) * ds_cell, [load], stress, BY_CELL)
+    return stress
+
+
+def _von_mises(solid: Solid, sigma: Expr) -> Expr:
+    trace, square = tr(sigma), inner(sigma, sigma)
+    if sigma.ufl_shape == (2, 2) and not solid.plane_stress:
+        mu, lam = _moduli(solid)
+        across = lam / (2 * (lam + mu)) * trace
+        trace, square = trace + across, square + across**2
+    return sqrt(abs(3 * square - trace**2) / 2)
+
+
+def _on_loaded(solid: Solid, work: Expr) -> Form:
+    return sum(on_facets(work, solid.mesh, solid.loaded))
+
+
+@no_annotations
+def _moduli(solid: Solid) -> tuple[Expr, Expr]:
+    """Return μ and λ of the law in the mesh's dimension."""
+    mu, lam = solid.mu, solid.lam
+    if solid.plane_stress and not isinstance(lam, PlaneLambda):
+        lam = 2 * mu * lam / (2 * mu + lam)
+    constants = FunctionSpace(solid.mesh, "DG", 0)
+    mu, lam = (
+        each if isinstance(each, Expr) else Function(constants).assign(each) for each in (mu, lam)
+    )
+    return mu, lam
+
+
+@no_annotations
+def _cell_size(mesh: MeshGeometry) -> float:
+    cells = mesh.comm.allreduce(mesh.cell_set.size)
+    return (assemble(1 * dx(mesh)).real / cells) ** (1 / mesh.topological_dimension)
+
+
+def _solve_on_tape(
+    solid: Solid,
+    a: Form,
+    loads: Sequence[Form],
+    w: Function,
+    parameters: dict[str, Any],
+    held: Sequence[DirichletBC] = (),
+    moved: Sequence[DirichletBC] = (),
+) -> int | None:
+    """Solve for a symmetric form, in a way that pyadjoint can replay and differentiate."""
+
+    def solve() -> int | None:
+        require_moduli(solid)
+        load = assembled(loads, w.function_space())
+        require_finite_load(load)
+        return _solve(a, load, w.zero(), [*held, *moved], parameters)
+
+    def solve_linearised(load: Cofunction, transpose: bool) -> Function:
+        _solve(a, load, result := Function(w.function_space()), held, parameters)
+        return result
+
+    def residual() -> list[Form]:
+        return [action(a, w), *(-load for load in loads)]
+
+    problem = Equilibrium(w, residual, solve_linearised, moved, has_shape_derivative=True)
+    return problem.find(solve)
+
+
+def _solve(
+    a: Form, L: Cofunction, w: Function, bcs: Sequence[DirichletBC], parameters: dict[str, Any]
+) -> int | None:
+    """Solve a = L for w, and return the iterations on the condensed system if there is one."""
+    problem = LinearVariationalProblem(a, L, w, bcs=bcs)
+    solver = LinearVariationalSolver(problem, solver_parameters=parameters, options_prefix="")
+    try:
+        solver.solve()
+    except ConvergenceError:
+        raise ValueError(
+            "the system is too ill-conditioned to be solved; are some cells extremely thin?"
+        ) from None
+    except PETSc.Error as error:
+        if not isinstance(error.__cause__, ConvergenceError):
+            raise
+        other = "hybrid" if "hybridization_pc_type" in parameters else "conforming"
+        raise ValueError(f"{error.__cause__} Try the solver {other!r}.") from None
+    pc = solver.snes.ksp.pc
+    return pc.getPythonContext().iterations if pc.getType() == "python" else None
