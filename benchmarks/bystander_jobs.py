@@ -12,7 +12,9 @@ def milliseconds(with_us: bool) -> dict[str, float]:
     if with_us:
         import_module("finat_glue")
     V = fd.FunctionSpace(fd.UnitSquareMesh(8, 8), "CG", 1)
-    u, v, w = fd.Function(V), fd.TestFunction(V), fd.Function(V)
+    u = fd.Function(V)
+    v = fd.TestFunction(V)
+    w = fd.Function(V)
     works: dict[str, Callable[[], object]] = {
         "u * ds(1)": lambda: u * fd.ds(1),
         "assign": lambda: u.assign(w + 1),

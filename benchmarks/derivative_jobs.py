@@ -13,12 +13,16 @@ from finat_glue import DoubleFormSpace, SimplexMesh, derivative_form
 
 def assembly(method: str, kind: str, dim: int, boxes: int) -> list[float]:
     """Return our time and that by hand, for TDNNS of degree 2 or HHJ with moments of degree 1."""
-    mesh, is_plate = perturbed_grid(dim, boxes), method == "HHJ"
-    rotate, side = "both" if dim == 2 else None, "both" if is_plate else "right"
+    mesh = perturbed_grid(dim, boxes)
+    is_plate = method == "HHJ"
+    rotate = "both" if dim == 2 else None
+    side = "both" if is_plate else "right"
     stresses = DoubleFormSpace(mesh, 2 - is_plate, dim - 1, dim - 1, 0, rotate=rotate)
-    W, n = stresses * DoubleFormSpace(mesh, 2, 1 - is_plate, 0, 0), fd.FacetNormal(mesh)
+    W = stresses * DoubleFormSpace(mesh, 2, 1 - is_plate, 0, 0)
+    n = fd.FacetNormal(mesh)
     (sigma, u), (tau, v) = fd.TrialFunctions(W), fd.TestFunctions(W)
-    mass, vector = fd.inner(sigma, tau) * fd.dx, fd.grad if is_plate else lambda same: same
+    mass = fd.inner(sigma, tau) * fd.dx
+    vector = fd.grad if is_plate else lambda same: same
     forms = (
         mass - derivative_form(u, tau, side) - derivative_form(v, sigma, side),
         mass + coupling(tau, vector(u), n) + coupling(sigma, vector(v), n),

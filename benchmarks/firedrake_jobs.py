@@ -24,7 +24,8 @@ from finat_glue.curvature import curvature_form, lift_curvature
 from finat_glue.structures import Solid, lame_constants, solve_solid
 
 DATA = Path(__file__).parents[1] / "tests" / "data"
-MU, LAMBDA = 1.0, 1.5
+MU = 1.0
+LAMBDA = 1.5
 
 
 def space(mesh: fd.MeshGeometry, family: str, ours: bool, degree: int) -> WithGeometry:
@@ -61,7 +62,8 @@ def coupling(tau: Expr, v: Expr, n: Expr) -> fd.Form:
 
 def tdnns_matrix(degree: int, boxes: int) -> list[float]:
     mesh = perturbed_grid(3, boxes)
-    n, forms = fd.FacetNormal(mesh), []
+    n = fd.FacetNormal(mesh)
+    forms = []
     for W in (
         DoubleFormSpace(mesh, degree, 2, 2, 0) * DoubleFormSpace(mesh, degree, 1, 0, 0),
         fd.FunctionSpace(mesh, "HHJ", degree) * fd.FunctionSpace(mesh, "N2curl", degree),
@@ -147,7 +149,8 @@ def elasticity_solve(boxes: int, solver: str) -> dict[str, float]:
         start = time.perf_counter()
         _, stress, _, counts = solve_solid(body, 2, solver)
         elapsed = mesh.comm.allreduce(time.perf_counter() - start, MPI.MAX)
-    S, V = DoubleFormSpace(mesh, 2, 2, 2, 0), DoubleFormSpace(mesh, 2, 1, 0, 0)
+    S = DoubleFormSpace(mesh, 2, 2, 2, 0)
+    V = DoubleFormSpace(mesh, 2, 1, 0, 0)
     broken, multipliers = (
         fd.FunctionSpace(mesh, element)
         for element in (fd.BrokenElement(S.ufl_element()), S.ufl_element()["facet"])
@@ -190,9 +193,11 @@ def kernel_times(cure: bool) -> dict[str, float]:
     if not cure:
         gnu = compilation.LinuxGnuCompiler
         gnu.bugfix_cflags = property(gnu.bugfix_cflags.fget.__wrapped__)
-    mesh, operators = perturbed_grid(3, 6), mass_forms("Regge", 3, 8)
+    mesh = perturbed_grid(3, 6)
+    operators = mass_forms("Regge", 3, 8)
     ours, built_in = (fd.assemble(a, mat_type="matfree").petscmat for a in operators)
-    V, solid = DoubleFormSpace(mesh, 2, 1, 1, 0), known_solution(mesh, MU, LAMBDA)[0]
+    V = DoubleFormSpace(mesh, 2, 1, 1, 0)
+    solid = known_solution(mesh, MU, LAMBDA)[0]
     g = fd.Function(V).interpolate(curvature.graph_metric(mesh)[0])
     works: dict[str, Callable[[], object]] = {
         "mass matrix, Regge 3": reassembly(mass_forms("Regge", 3, 4)[0]),

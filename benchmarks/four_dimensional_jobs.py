@@ -34,7 +34,8 @@ def functional(degree: int, boxes: Sequence[int]) -> list[float]:
     """Return the seconds of Firedrake, with the form and the check of the metric, and NumPy."""
     grid = kuhn_grid(4, boxes, perturbation=0.05)
     mesh = SimplexMesh(grid)
-    G, W = GlobalSpace(grid, degree, 1, 1, 0), GlobalSpace(grid, degree - 1, 2, 2, 0)
+    G = GlobalSpace(grid, degree, 1, 1, 0)
+    W = GlobalSpace(grid, degree - 1, 2, 2, 0)
     metric = G.interpolate(graph_metric)
     g = from_global_space(G, metric, DoubleFormSpace(mesh, degree, 1, 1, 0))
     test = fd.TestFunction(DoubleFormSpace(mesh, degree - 1, 2, 2, 0))
@@ -48,7 +49,8 @@ def functional(degree: int, boxes: Sequence[int]) -> list[float]:
 def signatures(dim: int, boxes: int) -> dict[str, list[float]]:
     """Return the seconds of a Lorentzian and a Riemannian functional, with the degrees 2 and 1."""
     mesh = SimplexMesh(kuhn_grid(dim, boxes, upper=[0.3] + [1] * (dim - 1), perturbation=0.05))
-    test, t = fd.TestFunction(DoubleFormSpace(mesh, 1, dim - 2, dim - 2, 0)), mesh.coordinates[0]
+    test = fd.TestFunction(DoubleFormSpace(mesh, 1, dim - 2, dim - 2, 0))
+    t = mesh.coordinates[0]
     makers = []
     for signature, sign in (("lorentzian", -1), ("riemannian", 1)):
         g = fd.Function(DoubleFormSpace(mesh, 2, 1, 1, 0))
@@ -68,17 +70,21 @@ def mass_operator(boxes: Sequence[int]) -> list[float]:
     V = DoubleFormSpace(SimplexMesh(grid), 1, 2, 2, 0)
     mass = fd.inner(fd.TrialFunction(V), fd.TestFunction(V)) * fd.dx
     operators = [fd.assemble(mass, mat_type=kind).petscmat for kind in ("matfree", "aij")]
-    matrix, vector = GlobalSpace(grid, 1, 2, 2, 0).mass_matrix(), np.ones(V.dim())
+    matrix = GlobalSpace(grid, 1, 2, 2, 0).mass_matrix()
+    vector = np.ones(V.dim())
     products = (partial(A.mult, *A.createVecs()) for A in operators)
     return best_seconds(*products, lambda: matrix @ vector)
 
 
 def measured(work: Callable[[], int]) -> dict[str, float]:
     """Return the unknowns that `work` returns, its time, and the memory summed over the ranks."""
-    before, unknowns, comm = peak_gigabytes(), [], fd.COMM_WORLD
+    before = peak_gigabytes()
+    unknowns = []
+    comm = fd.COMM_WORLD
     comm.barrier()
     time = max(comm.allgather(seconds(lambda: unknowns.append(work()))))
-    peak, imports = comm.allreduce(peak_gigabytes()), comm.allreduce(before)
+    peak = comm.allreduce(peak_gigabytes())
+    imports = comm.allreduce(before)
     return {
         "unknowns": unknowns[0],
         "seconds": time,

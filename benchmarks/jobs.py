@@ -57,7 +57,8 @@ def peak_gigabytes() -> float:
 
 if __name__ == "__main__":
     sys.path.append(str(EXAMPLES))
-    (target, encoded, output), sys.argv[1:] = sys.argv[1:], []
+    target, encoded, output = sys.argv[1:]
+    sys.argv[1:] = []
     module, function = target.split(".")
     value = getattr(import_module(module), function)(*json.loads(encoded))
     if import_module("common").is_first_rank():

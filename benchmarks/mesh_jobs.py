@@ -18,7 +18,8 @@ from finat_glue.curvature import lift_curvature
 
 
 def subdividing(factor: int) -> dict[str, Any]:
-    coarse, before = unit_ball(4, 1), peak_gigabytes()
+    coarse = unit_ball(4, 1)
+    before = peak_gigabytes()
     # A repeat would reuse the memory of a small mesh, but not that of a large one.
     time = seconds(lambda: coarse.subdivide(factor))
     return {"cells": 16 * factor**4, "seconds": time, "GB": peak_gigabytes() - before}
@@ -26,11 +27,13 @@ def subdividing(factor: int) -> dict[str, Any]:
 
 def multigrid(boxes: list[int]) -> dict[str, Any]:
     """From the coarse mesh to the solution of Poisson's equation, two levels up."""
-    before, iterations = peak_gigabytes(), []
+    before = peak_gigabytes()
+    iterations = []
 
     def work() -> None:
         V = fd.FunctionSpace(fd.MeshHierarchy(UnitTesseractMesh(*boxes), 2)[-1], "CG", 1)
-        u, v, bc = fd.TrialFunction(V), fd.TestFunction(V), fd.DirichletBC(V, 0, 1)
+        u, v = fd.TrialFunction(V), fd.TestFunction(V)
+        bc = fd.DirichletBC(V, 0, 1)
         a = fd.inner(fd.grad(u), fd.grad(v)) * fd.dx
         solver = fd.LinearVariationalSolver(
             fd.LinearVariationalProblem(a, v * fd.dx, fd.Function(V), bc),
@@ -65,7 +68,8 @@ def checks(dim: int, boxes: int) -> list[float]:
 
 def sliver_errors(dim: int, boxes: int) -> list[list[float]]:
     """Return the worst shape, and the error over a Kuhn grid's, for meshes of the grid's size."""
-    lattice, meshes = np.array(list(product(np.linspace(0, 1, boxes + 1), repeat=dim))), []
+    lattice = np.array(list(product(np.linspace(0, 1, boxes + 1), repeat=dim)))
+    meshes = []
     for seed in range(14):
         moves = np.random.default_rng(seed).uniform(-0.3, 0.3, lattice.shape) / boxes
         points = lattice + (lattice % 1 > 0) * moves
@@ -80,7 +84,8 @@ def sliver_errors(dim: int, boxes: int) -> list[list[float]]:
 
 def _error(triangulation: Triangulation) -> float:
     """Return that of the round sphere's lifting, with the degrees 1 and 0."""
-    mesh, dim = SimplexMesh(triangulation), triangulation.dim
+    mesh = SimplexMesh(triangulation)
+    dim = triangulation.dim
     x = fd.SpatialCoordinate(mesh)
     scale = 1 / (1 + fd.dot(x, x) / 4) ** 2
     metrics = DoubleFormSpace(mesh, 1, 1, 1, 0)

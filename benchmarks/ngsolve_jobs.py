@@ -11,7 +11,8 @@ import ngsolve as ng
 import numpy as np
 from jobs import best_seconds, peak_gigabytes
 
-MU, LAMBDA = 1.0, 1.5
+MU = 1.0
+LAMBDA = 1.5
 ng.SetNumThreads(1)
 ng.SetHeapSize(10**8)
 
@@ -69,7 +70,8 @@ def tdnns_matrix(degree: int, path: str) -> float:
 
 def elasticity_solve(path: str, solver: str) -> dict[str, float]:
     """Solve the problem of `elasticity.known_solution`, by sparse Cholesky or by CG with BDDC."""
-    mesh, x = load_mesh(path), (ng.x, ng.y, ng.z)
+    mesh = load_mesh(path)
+    x = (ng.x, ng.y, ng.z)
     potential = MU / (MU + LAMBDA) / 4 * ng.cos(2 * ng.x + ng.y + ng.z)
     exact = ng.CF(
         tuple(ng.sin(1 + i + 2 * x[(i + 1) % 3]) + potential.Diff(x[i]) for i in range(3))
@@ -122,7 +124,9 @@ def stokes_solve(path: str, degree: int) -> dict[str, float]:
 
     The velocities whose divergence is constant on each cell give the same solution, and are fewer.
     """
-    mesh, x, n = load_mesh(path), (ng.x, ng.y, ng.z), ng.specialcf.normal(3)
+    mesh = load_mesh(path)
+    x = (ng.x, ng.y, ng.z)
+    n = ng.specialcf.normal(3)
     exact = ng.CF(tuple(x[(i + 1) % 3] ** (degree + 2) for i in range(3)))
     pressure = ng.x**3 * ng.y**2
     force = ng.CF(
@@ -136,7 +140,8 @@ def stokes_solve(path: str, degree: int) -> dict[str, float]:
         * ng.TangentialFacetFESpace(mesh, order=degree, dirichlet="region2")
     )
     Q = ng.L2(mesh, order=0)
-    ((sigma, u, u_t), (tau, v, v_t)), q = W.TnT(), Q.TestFunction()
+    (sigma, u, u_t), (tau, v, v_t) = W.TnT()
+    q = Q.TestFunction()
 
     def d(tau: ng.CF, v: ng.CF, slip: ng.CF) -> ng.comp.SumOfIntegrals:
         work = (tau * n * n) * (v * n) + (tau * n) * (slip - (slip * n) * n)
@@ -152,7 +157,8 @@ def stokes_solve(path: str, degree: int) -> dict[str, float]:
     for part in solution.components[1:]:
         part.Set(exact, ng.BND, bonus_intorder=4)
     load.data += a.harmonic_extension_trans * load
-    f, g = (load - a.mat * solution.vec).Evaluate(), (-b * solution.vec).Evaluate()
+    f = (load - a.mat * solution.vec).Evaluate()
+    g = (-b * solution.vec).Evaluate()
     g.FV().NumPy()[:] -= g.FV().NumPy().mean()
     with redirect_stdout(StringIO()) as log:
         velocity, _ = ng.krylovspace.BramblePasciakCG(
@@ -184,7 +190,9 @@ def stokes_solve(path: str, degree: int) -> dict[str, float]:
 def lifting(path: str, degrees: list[int], order: int, solver: str) -> dict[str, float]:
     """Lift the curvature of a conformally flat metric, with zero trace on the boundary."""
     mesh = load_mesh(path)
-    dim, n, t = mesh.dim, ng.specialcf.normal(mesh.dim), ng.specialcf.tangential(mesh.dim)
+    dim = mesh.dim
+    n = ng.specialcf.normal(mesh.dim)
+    t = ng.specialcf.tangential(mesh.dim)
     scale = 1 / (1 + sum(s * s for s in (ng.x, ng.y, ng.z)[:dim]) / 4) ** 2
     g = ng.GridFunction(ng.HCurlCurl(mesh, order=degrees[0]))
     g.Set(scale * ng.Id(dim), dual=True, bonus_intorder=4)
@@ -194,18 +202,22 @@ def lifting(path: str, degrees: list[int], order: int, solver: str) -> dict[str,
     start = time.perf_counter()
     space = ng.H1 if dim == 2 else ng.HCurlCurl
     V = space(mesh, order=degrees[1], dirichlet=f"region{dim - 1}")
-    (Q, U), inverse, root = V.TnT(), ng.Inv(g), ng.sqrt(ng.Det(g))
+    Q, U = V.TnT()
+    inverse = ng.Inv(g)
+    root = ng.sqrt(ng.Det(g))
     raised = inverse * n
     second = -ng.fem.Einsum("ijk,k->ij", g.Operator("christoffel"), raised)
     if dim == 2:
         first, other = (ng.specialcf.VertexTangentialVectors(2)[:, i] for i in (0, 1))
-        products, mass = g, Q * U * root
+        products = g
+        mass = Q * U * root
         terms = g.Operator("curvature") * U / root, root * (second * t * t) / (g * t * t) * U, U
     else:
         first, other = (
             ng.Cross(t, ng.specialcf.EdgeFaceTangentialVectors(3)[:, i]) for i in (0, 1)
         )
-        products, mass = inverse, ng.InnerProduct(inverse * Q * inverse, U) * root
+        products = inverse
+        mass = ng.InnerProduct(inverse * Q * inverse, U) * root
         turn = ng.CF((0, -n[2], n[1], n[2], 0, -n[0], -n[1], n[0], 0), dims=(3, 3))
         terms = (
             ng.InnerProduct(g.Operator("curvature"), U) / root,

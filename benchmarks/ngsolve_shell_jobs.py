@@ -6,14 +6,16 @@ import ngsolve as ng
 from jobs import least_cpu_seconds
 from ngsolve.meshes import MakeStructuredSurfaceMesh
 
-YOUNG, POISSON = 2.85e4, 0.3
+YOUNG = 2.85e4
+POISSON = 0.3
 ng.SetNumThreads(1)
 
 
 def deflection(boxes: int, thickness: float, degree: int = 2) -> float:
     """The moments are broken and condensed, which leaves a positive definite matrix."""
     mesh = MakeStructuredSurfaceMesh(quads=False, nx=boxes, ny=boxes)
-    radius, angle = ng.sqrt(1 + ng.x**2), ng.pi * ng.y / 2
+    radius = ng.sqrt(1 + ng.x**2)
+    angle = ng.pi * ng.y / 2
     shift = ng.GridFunction(ng.VectorH1(mesh, order=degree))
     position = ng.CF((ng.x, radius * ng.sin(angle), radius * ng.cos(angle)))
     shift.Set(position - ng.CF((ng.x, ng.y, 0)), dual=True, definedon=mesh.Boundaries(".*"))
@@ -28,7 +30,8 @@ def deflection(boxes: int, thickness: float, degree: int = 2) -> float:
     (u, m, alpha), (v, n, beta) = space.TnT()
     m, n, alpha, beta = (each.Trace() for each in (m, n, alpha, beta))
     N = ng.specialcf.normal(3)
-    mu, P = ng.Cross(N, ng.specialcf.tangential(3)), ng.Id(3) - ng.OuterProduct(N, N)
+    mu = ng.Cross(N, ng.specialcf.tangential(3))
+    P = ng.Id(3) - ng.OuterProduct(N, N)
     regge = ng.HCurlCurl(mesh, order=degree - 1, discontinuous=True)
 
     def strain(w: ng.CF) -> ng.CF:
@@ -40,7 +43,8 @@ def deflection(boxes: int, thickness: float, degree: int = 2) -> float:
     def edge_work(moment: ng.CF, w: ng.CF, turn: ng.CF) -> ng.CF:
         return (moment * mu * mu) * (N * (ng.Grad(w).Trace() * mu) - turn * mu)
 
-    e, f = strain(u), strain(v)
+    e = strain(u)
+    f = strain(v)
     membrane = (1 - POISSON) * ng.InnerProduct(e, f) + POISSON * ng.Trace(e) * ng.Trace(f)
     membrane *= 12 / thickness**2 / (1 - POISSON**2)
     bending = ng.InnerProduct(curvature(u), n) + ng.InnerProduct(m, curvature(v))

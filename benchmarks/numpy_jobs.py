@@ -28,7 +28,8 @@ def reference_conditions(family: str, degree: int) -> list[float]:
 
 
 def mass_matrix_4d(boxes: list[int]) -> dict[str, float]:
-    before, made = peak_gigabytes(), []
+    before = peak_gigabytes()
+    made = []
     mesh = kuhn_grid(4, boxes, perturbation=0.05)
     time = seconds(lambda: made.append(GlobalSpace(mesh, 1, 2, 2, 0).mass_matrix()))
     peak = peak_gigabytes()

@@ -139,7 +139,9 @@ def euler_4d(folder: Path) -> Rows:
 
 def lifting_beside_ngsolve(folder: Path) -> Rows:
     for dim, boxes, degrees, order in ((2, 200, [2, 2], 10), (3, 14, [2, 1], 7)):
-        path, runs, peers = grid_file(boxes, folder, dim), [], []
+        path = grid_file(boxes, folder, dim)
+        runs = []
+        peers = []
         for solver in ("local", "bddc") * 3:
             runs.append(job("scaling_jobs.lifting", dim, boxes, degrees, order, cache=folder))
             peers.append(job("ngsolve_jobs.lifting", path, degrees, order, solver))

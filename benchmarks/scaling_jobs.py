@@ -20,11 +20,13 @@ from finat_glue.structures import lame_constants, solve_solid
 
 def measured(work: Callable[[], Any]) -> tuple[Any, dict[str, float]]:
     """Return the result, and over the ranks the longest time and the largest growth of memory."""
-    comm, before = fd.COMM_WORLD, peak_gigabytes()
+    comm = fd.COMM_WORLD
+    before = peak_gigabytes()
     comm.barrier()
     start = time.perf_counter()
     result = work()
-    seconds, growth = time.perf_counter() - start, peak_gigabytes() - before
+    seconds = time.perf_counter() - start
+    growth = peak_gigabytes() - before
     return result, {"seconds": max(comm.allgather(seconds)), "GB": max(comm.allgather(growth))}
 
 
@@ -49,7 +51,8 @@ def iterations(boxes: int, poisson: float, coarse: str) -> dict[str, int]:
 
 def stokes_solve(boxes: int, degree: int, viscosity: float = 1) -> dict[str, float]:
     for size in (2, boxes):
-        mesh, start = perturbed_grid(3, size), time.perf_counter()
+        mesh = perturbed_grid(3, size)
+        start = time.perf_counter()
         state, exact, count = stokes.flow(mesh, degree, viscosity, viscosity, "hybrid-pressure")
         elapsed = time.perf_counter() - start
     return {

@@ -74,12 +74,11 @@ def exact_deflection(mesh: MeshGeometry) -> Expr:
 
 def solution(mesh: MeshGeometry, degree: int) -> Function:
     moments = DoubleFormSpace(mesh, degree, 1, 1, 0, rotate="both")
-    W, n, exact = (
-        moments * FunctionSpace(mesh, "CG", degree + 1),
-        FacetNormal(mesh),
-        exact_deflection(mesh),
-    )
-    (M, w), (S, v), state = TrialFunctions(W), TestFunctions(W), Function(W)
+    W = moments * FunctionSpace(mesh, "CG", degree + 1)
+    n = FacetNormal(mesh)
+    exact = exact_deflection(mesh)
+    (M, w), (S, v) = TrialFunctions(W), TestFunctions(W)
+    state = Function(W)
     a = inner(M, S) * dx - derivative_form(w, S, "both") - derivative_form(v, M, "both")
     L = dot(grad(exact), n) * dot(n, S * n) * ds(degree=2 * degree + 4)
     bc = DirichletBC(W.sub(1), exact, "on_boundary")
@@ -89,11 +88,9 @@ def solution(mesh: MeshGeometry, degree: int) -> Function:
 
 def squared_estimates(M: Function, degree: int) -> Function:
     mesh = M.function_space().mesh()
-    h, t, cell = (
-        CellDiameter(mesh),
-        perp(FacetNormal(mesh)),
-        TestFunction(FunctionSpace(mesh, "DG", 0)),
-    )
+    h = CellDiameter(mesh)
+    t = perp(FacetNormal(mesh))
+    cell = TestFunction(FunctionSpace(mesh, "DG", 0))
     outside = (M - grad(grad(exact_deflection(mesh)))) * t
     squares = h**2 * as_vector([curl(M[i, :]) for i in range(2)]) ** 2 * cell * dx
     squares += (2 * avg(M * t)) ** 2 * 2 * avg(h * cell) * dS
@@ -106,13 +103,15 @@ def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
     parser.add_argument("--uniform", action="store_true", help="refine all cells")
     options = parser.parse_args(arguments)
     title = f"L-shaped plate, moments of degree {options.degree}"
-    study, mesh = ConvergenceStudy(title, by="unknowns", **output(options)), first_mesh()
+    study = ConvergenceStudy(title, by="unknowns", **output(options))
+    mesh = first_mesh()
     for level in study.progress(steps := levels(options, 3 if options.uniform else 16)):
         state = solution(mesh, options.degree)
         M, w = state.subfunctions
         squares = squared_estimates(M, options.degree)
         with squares.dat.vec_ro as vector:
-            total, (_, largest) = vector.sum(), vector.max()
+            total = vector.sum()
+            _, largest = vector.max()
         error = (M - grad(grad(exact_deflection(mesh)))) ** 2 * dx(degree=2 * options.degree + 6)
         study.add(
             unknowns=state.function_space().dim(),

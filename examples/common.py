@@ -39,7 +39,8 @@ class Parser(argparse.ArgumentParser):
         super().__init__(description=description, formatter_class=argparse.RawTextHelpFormatter)
         # argparse would take a value such as -1e6 for an option.
         self._negative_number_matcher = re.compile(r"-\.?\d")
-        add, degrees = self.add_argument, range(least_degree, MAX_DEGREE + 1)
+        add = self.add_argument
+        degrees = range(least_degree, MAX_DEGREE + 1)
         shown = "the least" if degree is None else degree
         add("--degree", type=int, choices=degrees, default=degree, help=f"(default: {shown})")
         add("--refinements", type=at_least(0), help="meshes after the first")
@@ -96,7 +97,9 @@ def perturbed_grid(dim: int, boxes: int, comm: Any = None) -> Any:
 
     from fiat_doubleforms import kuhn_grid
 
-    comm, cells, points = comm or COMM_WORLD, None, None
+    comm = comm or COMM_WORLD
+    cells = None
+    points = None
     if factorial(dim) * boxes**dim > MAX_CELLS:
         raise ValueError(f"{boxes} boxes a side are past the limit of {MAX_CELLS:.0e} cells")
     if comm.rank == 0:
@@ -104,7 +107,8 @@ def perturbed_grid(dim: int, boxes: int, comm: Any = None) -> Any:
         index = grid.points.round()
         phase = index**2 @ [7, 13, 29][:dim] + 3 * index[:, 0] * index[:, 1]
         moves = 0.15 * np.sin(phase[:, None] + 5 * np.arange(dim)) * (index % boxes != 0)
-        cells, points = grid.cells, (index + moves) / boxes
+        cells = grid.cells
+        points = (index + moves) / boxes
     return Mesh(plex_from_cell_list(dim, cells, points, comm), comm=comm)
 
 
@@ -177,4 +181,5 @@ def _while_importing(kind: type, error: BaseException, trace: TracebackType | No
         _usual_hook(kind, error, trace)
 
 
-_usual_hook, sys.excepthook = sys.excepthook, _while_importing
+_usual_hook = sys.excepthook
+sys.excepthook = _while_importing

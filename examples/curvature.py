@@ -37,7 +37,8 @@ from finat_glue.curvature import lift_curvature, scalar_curvature
 def graph_metric(mesh: MeshGeometry) -> tuple[Expr, Expr]:
     """Return the metric and the exact value of its lifted curvature."""
     x = SpatialCoordinate(mesh)
-    slope, hessian = as_vector([s - s**3 / 3 for s in x]), diag(as_vector([1 - s**2 for s in x]))
+    slope = as_vector([s - s**3 / 3 for s in x])
+    hessian = diag(as_vector([1 - s**2 for s in x]))
     g = Identity(len(x)) + outer(slope, slope)
     return g, (det(hessian) if len(x) == 2 else g * cofac(hessian) * g) / det(g) ** 2
 
@@ -61,7 +62,8 @@ def save(g: Function, lifted: Function, folder: Path) -> None:
     space = FunctionSpace(mesh, "DG", lifted.ufl_element().degree() + 1)
     scalar = Function(space).interpolate(scalar_curvature(g, lifted))
     vertices = np.vstack(mesh.comm.allgather(mesh.coordinates.dat.data_ro.real))
-    lower, upper = vertices.min(axis=0), vertices.max(axis=0)
+    lower = vertices.min(axis=0)
+    upper = vertices.max(axis=0)
     pixels = np.full((150, 150, len(lower)), 0.5)
     pixels[..., 0], pixels[..., 1] = np.meshgrid(*2 * [(np.arange(150) + 0.5) / 150])
     points = lower + pixels.reshape(-1, len(lower)) * (upper - lower)
@@ -95,7 +97,8 @@ def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
         parser.error("in 2D the curvature is continuous, so --lifting-degree must be 1 or more")
 
     title = f"Metric of degree {options.degree}, lifting of degree {lifting_degree}, in {dim}D"
-    study, steps = ConvergenceStudy(title, **output(options)), grids(dim, options)
+    study = ConvergenceStudy(title, **output(options))
+    steps = grids(dim, options)
     if own_mesh:
         meshes = (read_gmsh(options.mesh, refinements=level) for level in levels(options, 0))
         steps = ((cell_size(mesh), mesh) for mesh in meshes)

@@ -69,7 +69,8 @@ def graph_riemann(x: np.ndarray) -> np.ndarray:
 
 def schwarzschild_metric(x: np.ndarray) -> np.ndarray:
     """Unit mass, in the coordinates (τ, r, θ, φ)."""
-    r, theta = x[:, 1], x[:, 2]
+    r = x[:, 1]
+    theta = x[:, 2]
     return diagonal(np.stack([1 - 2 / r, 1 / (1 - 2 / r), r**2, (r * sin(theta)) ** 2], axis=1))
 
 
@@ -126,7 +127,8 @@ def numpy_errors(
     )
 
     def squares(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        metric, exact = metrics.evaluate(g, cells, x), manifold.riemann(x)
+        metric = metrics.evaluate(g, cells, x)
+        exact = manifold.riemann(x)
         riemann = double_hodge_star(V.evaluate(lifted, cells, x), metric, 2)
         ricci_error = ricci_tensor(riemann, metric) - ricci_tensor(exact, manifold.metric(x))
         return np.stack([(a**2).sum(axis=(1, 2)) for a in (exact, riemann - exact, ricci_error)], 1)
@@ -153,7 +155,8 @@ def main(arguments: Sequence[str] | None = None) -> list[ConvergenceStudy]:
     options = parser.parse_args(arguments)
     if options.backend == "firedrake" and not HAS_FIREDRAKE:
         parser.error("Firedrake is not installed: use ci/with-firedrake, or --backend numpy")
-    degree, lifting_degree = options.degree, options.lifting_degree
+    degree = options.degree
+    lifting_degree = options.lifting_degree
     if lifting_degree is None:
         lifting_degree = max(degree - 1, 0)
     # A refinement adds one box along each axis, since halving h would cost sixteen times more.
@@ -165,7 +168,8 @@ def main(arguments: Sequence[str] | None = None) -> list[ConvergenceStudy]:
     for name in [options.metric] if options.metric else MANIFOLDS:
         title = f"{name}: metric of degree {degree}, lifting of degree {lifting_degree}"
         studies.append(study := ConvergenceStudy(title, name=name, **output(options)))
-        manifold, errors = MANIFOLDS[name], BACKENDS[options.backend]
+        manifold = MANIFOLDS[name]
+        errors = BACKENDS[options.backend]
         corner = np.array(manifold.corner)
         for boxes in study.progress(sizes):
             grid = kuhn_grid(4, boxes, lower=corner, upper=corner + 1, perturbation=0.05)

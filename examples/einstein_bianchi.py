@@ -63,7 +63,9 @@ def evolve(mesh: MeshGeometry, degree: int, steps: int) -> tuple[Function, float
         * DoubleFormSpace(mesh, degree, 1, 2, (1, 2))
         * DoubleFormSpace(mesh, degree, 2, 0, 0)
     )
-    state, middle, (F, C, w) = Function(W), Function(W), TestFunctions(W)
+    state = Function(W)
+    middle = Function(W)
+    F, C, w = TestFunctions(W)
     for part, value in zip(state.subfunctions, plane_wave(mesh, 0), strict=False):
         part.interpolate(value)
 
@@ -96,7 +98,8 @@ def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
         mesh = SimplexMesh(box)
         # The rule has order 2 in time, which must not hide the order in space.
         state, drift = evolve(mesh, degree, steps=round(n ** ((degree + 1) / 2)))
-        (E, B, _), (exact_E, exact_B) = state.subfunctions, plane_wave(mesh, END)
+        E, B, _ = state.subfunctions
+        exact_E, exact_B = plane_wave(mesh, END)
         E.rename("electric")
         B.rename("magnetic")
         study.add(

@@ -59,13 +59,17 @@ READINGS = "iterations", "max_displacement", "max_von_mises", "compliance"
 
 
 def tdnns(solid: Solid, degree: int, solver: str) -> SolidSolution:
-    mesh, n, dim = solid.mesh, FacetNormal(solid.mesh), solid.mesh.topological_dimension
+    mesh = solid.mesh
+    n = FacetNormal(solid.mesh)
+    dim = solid.mesh.topological_dimension
     stresses = DoubleFormSpace(
         mesh, degree, dim - 1, dim - 1, 0, rotate="both" if dim == 2 else None
     )
     W = stresses * DoubleFormSpace(mesh, degree, 1, 0, 0)
-    (sigma, u), (tau, v), w = TrialFunctions(W), TestFunctions(W), Function(W)
-    mu, lam = Constant(solid.mu), Constant(solid.lam)
+    (sigma, u), (tau, v) = TrialFunctions(W), TestFunctions(W)
+    w = Function(W)
+    mu = Constant(solid.mu)
+    lam = Constant(solid.lam)
     strain = (sigma - lam / (2 * mu + dim * lam) * tr(sigma) * Identity(dim)) / (2 * mu)
     a = (
         inner(strain, tau) * dx
@@ -93,7 +97,9 @@ def known_solution(
 ) -> tuple[Solid, Expr]:
     """Return a solid and its exact stress, which stays bounded as λ grows."""
     x = SpatialCoordinate(mesh)
-    dim, shear, bulk = len(x), Constant(mu), Constant(lam)
+    dim = len(x)
+    shear = Constant(mu)
+    bulk = Constant(lam)
     solenoidal = as_vector([sin(1 + i + 2 * x[(i + 1) % dim]) for i in range(dim)])
     compressing = shear / (shear + bulk) * grad(cos(sum(x) + x[0]))
     u = solenoidal + compressing / 4

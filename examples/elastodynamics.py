@@ -48,7 +48,8 @@ if find_spec("irksome") is None:
 # It refuses to be imported once UFL has worked on any form.
 from irksome import Dt, GaussLegendre, TimeStepper
 
-POISSON, STEPS_IN_A_ROW = 0.3, 10
+POISSON = 0.3
+STEPS_IN_A_ROW = 10
 
 
 def velocity(mesh: MeshGeometry, t: Expr) -> Expr:
@@ -102,19 +103,25 @@ def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
     if path and COMM_WORLD.bcast(path.exists()):
         state, first, time = resume(path)
     else:
-        state, first, time = start(8 << (options.refinements or 0), options.degree), 0, 0.0
+        state = start(8 << (options.refinements or 0), options.degree)
+        first = 0
+        time = 0.0
     if first >= options.steps:
         parser.error(f"{path} has reached step {first}; ask for more --steps")
 
-    W, t, dt = state.function_space(), Constant(time), Constant(options.dt)
-    (sigma, v), (tau, w) = split(state), TestFunctions(W)
+    W = state.function_space()
+    t = Constant(time)
+    dt = Constant(options.dt)
+    sigma, v = split(state)
+    tau, w = TestFunctions(W)
     F = (inner(strain(Dt(sigma)), tau) + inner(Dt(v), w)) * dx
     F += derivative_form(w, sigma, "right") - derivative_form(v, tau, "right")
     direct = {"snes_type": "ksponly", "snes_lag_jacobian": -2, "snes_lag_jacobian_persists": True}
     free = DirichletBC(W.sub(0), 0, "on_boundary")
     stepper = TimeStepper(F, GaussLegendre(2), t, dt, state, bcs=[free], solver_parameters=direct)
 
-    title, series = "Lamé's mode of a free square", time_series()
+    title = "Lamé's mode of a free square"
+    series = time_series()
     study = ConvergenceStudy(
         title, name="flow", by="time", readings=["time", "energy", "error"], **output(options)
     )

@@ -73,7 +73,8 @@ def shell(level: int, degree: int) -> Body:
     """Unit radius, modulus and density. Lamb's value is that of a membrane."""
     surface = Surface(UnitIcosahedralSphereMesh(1 + level, degree=degree))
     equations = KirchhoffLove(Shell(surface, 1e-3, young=1, poisson=POISSON, supports=[]), degree)
-    mean, share = (7 + 3 * POISSON) / 2, 1 - POISSON**2
+    mean = (7 + 3 * POISSON) / 2
+    share = 1 - POISSON**2
     known = (mean - sqrt(mean**2 - 4 * share)) / share
     return Body(equations.stiffness(), equations.mass(density=1), equations.bcs, 6, known)
 

@@ -58,7 +58,8 @@ def spectrum(boxes: int, degree: int) -> dict[str, Any]:
     strain, test = TrialFunction(V), TestFunction(V)
     problem = LinearEigenproblem(derivative_form(strain, test, "both"), inner(strain, test) * dx)
 
-    row, errors = {"unknowns": V.dim()}, []
+    row = {"unknowns": V.dim()}
+    errors = []
     for sign in (1, -1):
         exact = np.repeat([sign, 2 * sign], [MULTIPLICITIES[sign * n] for n in (1, 2)])
         # They lie inside the spectrum. Both clusters are nearer to this target than the kernel.
@@ -73,7 +74,9 @@ def spectrum(boxes: int, degree: int) -> dict[str, Any]:
 
 def riemann_tensor(boxes: int, degree: int) -> dict[str, Any]:
     mesh = SimplexMesh(kuhn_grid(4, boxes, perturbation=0.05))
-    k, A, planes = WAVE_VECTOR, AMPLITUDE, list(combinations(range(4), 2))
+    k = WAVE_VECTOR
+    A = AMPLITUDE
+    planes = list(combinations(range(4), 2))
     wave = sin(dot(Constant(k), SpatialCoordinate(mesh)))
     # Row (i, j) takes a covector v to the component (k ∧ v)_ij.
     wedge = np.array([k[i] * np.eye(4)[j] - k[j] * np.eye(4)[i] for i, j in planes])
@@ -82,7 +85,8 @@ def riemann_tensor(boxes: int, degree: int) -> dict[str, Any]:
     strain = Function(DoubleFormSpace(mesh, degree, 1, 1, 0))
     strain.interpolate(wave * Constant(A))
     V = DoubleFormSpace(mesh, degree - 1, 2, 2, 0)
-    Q, U, lifted = TrialFunction(V), TestFunction(V), Function(V)
+    Q, U = TrialFunction(V), TestFunction(V)
+    lifted = Function(V)
     solve(
         inner(Q, U) * dx == assemble(-0.5 * derivative_form(strain, U, "both")),
         lifted,
@@ -104,10 +108,12 @@ def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
         parser.error("the spectrum needs SLEPc, which ci/with-firedrake builds")
 
     if options.dim == 3:
-        title, solve_on = "The spectrum of inc on the periodic cube", spectrum
+        title = "The spectrum of inc on the periodic cube"
+        solve_on = spectrum
         sizes = [(3 if degree else 6) + 2 * level for level in levels(options, 2)]
     else:
-        title, solve_on = "The linearised Riemann tensor in 4D", riemann_tensor
+        title = "The linearised Riemann tensor in 4D"
+        solve_on = riemann_tensor
         sizes = [2 + level for level in levels(options, 2)]
     readings = [f"near {n}" for n in MULTIPLICITIES]
     study = ConvergenceStudy(f"{title}, degree {degree}", readings=readings, **output(options))

@@ -71,10 +71,8 @@ def dimensions() -> Iterator[tuple[str, bool]]:
 def bases() -> Iterator[tuple[str, bool]]:
     yield "\nBases at degree 0, with the same span as the paper's", True
     for (space, n), texts in BASES.items():
-        ours, theirs = (
-            geometric_basis(n, 0, *space)[tuple(range(n + 1))],
-            [read(t, n) for t in texts],
-        )
+        ours = geometric_basis(n, 0, *space)[tuple(range(n + 1))]
+        theirs = [read(t, n) for t in texts]
         lines = [f"{space} on a {n}-simplex: {', '.join(texts)}", *(f.text("λ") for f in ours)]
         yield "\n    ".join(lines), len(ours) == rank(theirs) == rank(ours) == rank(ours + theirs)
 
@@ -82,7 +80,8 @@ def bases() -> Iterator[tuple[str, bool]]:
 def examples() -> Iterator[tuple[str, bool]]:
     yield "\nThe squared length element of an edge, extended step by step", True
     u0, u1 = sympy.symbols("x0 x1")
-    one, form = DoubleForm(2, 0, 0, {((0, 0), (), ()): 1}), read("1⊗1", 1)
+    one = DoubleForm(2, 0, 0, {((0, 0), (), ()): 1})
+    form = read("1⊗1", 1)
     on_sphere = form.pullback([u0**2 * one, u1**2 * one])
     yield f"pulled back by λ = u²: {on_sphere.text('u')}", on_sphere == 4 * u1**2 * form
     starred = on_sphere.sphere_star()
@@ -91,7 +90,8 @@ def examples() -> Iterator[tuple[str, bool]]:
     potential = sympy.cancel(starred.sympy()[0] / (2 * u0 * u1)) * one
     hessian = potential.derivative_left().derivative_right()
     yield f"over 2 u0 u1, then d_L d_R: {hessian.text('u')}", hessian == 4 * read("0⊙1", 1)
-    back, result = u0 * u1 * hessian.hodge_star(), extend(form, 0)
+    back = u0 * u1 * hessian.hodge_star()
+    result = extend(form, 0)
     is_same = back == result.pullback([u0**2 * one, u1**2 * one])
     yield f"starred back, times u0 u1: {back.text('u')}", is_same
     yield f"the extension: {result.text('λ')}", result == -read("0⊙1", 1)

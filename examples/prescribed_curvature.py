@@ -57,7 +57,8 @@ from finat_glue.curvature import (
     volume_density,
 )
 
-FLAT, QUADRATURE = Identity(2), 10
+FLAT = Identity(2)
+QUADRATURE = 10
 
 
 def residual(g: Expr, K: Expr, v: Expr) -> Form:
@@ -67,7 +68,8 @@ def residual(g: Expr, K: Expr, v: Expr) -> Form:
 
 def newton(V: FunctionSpace, K: Expr) -> tuple[Function, int]:
     """Return u, and the number of steps."""
-    u, change = Function(V, name="conformal factor").assign(1), Function(V)
+    u = Function(V, name="conformal factor").assign(1)
+    change = Function(V)
     R = residual(u * FLAT, K, TestFunction(V))
     for steps in range(1, 100):
         solve(derivative(R, u) == -R, change, bcs=DirichletBC(V, 0, "on_boundary"))
@@ -80,7 +82,9 @@ def newton(V: FunctionSpace, K: Expr) -> tuple[Function, int]:
 def misfit(control: Function, metric_of: Callable[[Function], Expr], K: Expr) -> ReducedFunctional:
     """Return what the inverse problem minimises."""
     V = FunctionSpace(control.function_space().mesh(), "CG", control.ufl_element().degree())
-    g, v, w = metric_of(control), TestFunction(V), Function(V)
+    g = metric_of(control)
+    v = TestFunction(V)
+    w = Function(V)
     with set_working_tape():
         continue_annotation()
         laplace = inner(grad(TrialFunction(V)), grad(v)) * dx
@@ -103,7 +107,8 @@ def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
     for size, mesh in grids(2, options):
         x, y = SpatialCoordinate(mesh)
         bump = Constant(options.depth) * sin(pi * x) * sin(pi * y)
-        exact, K = exp(-2 * bump), -2 * pi**2 * bump * exp(2 * bump)
+        exact = exp(-2 * bump)
+        K = -2 * pi**2 * bump * exp(2 * bump)
         V = FunctionSpace(mesh, "CG", options.degree)
         u, steps = newton(V, K)
 

@@ -53,20 +53,22 @@ def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
     V = DoubleFormSpace(mesh, options.degree + 1, 0, 0, 0)
     degree = 2 * options.degree + 8
     metric = Metric(g)
-    omega, measure = metric.volume_density, dx(degree=degree)
+    omega = metric.volume_density
+    measure = dx(degree=degree)
     area = assemble(omega * measure)
     mean = Constant(4 * pi / area)
 
-    u, v, dt, change = TrialFunction(V), TestFunction(V), Constant(options.dt), Function(V)
+    u = TrialFunction(V)
+    v = TestFunction(V)
+    dt = Constant(options.dt)
+    change = Function(V)
     F = curvature_form(g, v, quadrature_degree=degree)
     a = (metric.inner(u, v) + dt * metric.inner(grad(u), grad(v))) * omega * measure
     L = dt * mean * conj(v) * omega * measure - dt * F
     step = LinearVariationalSolver(LinearVariationalProblem(a, L, change))
 
-    title, readings = (
-        "Normalised Ricci flow on the sphere",
-        ["time", "area", "total_curvature", "deviation"],
-    )
+    title = "Normalised Ricci flow on the sphere"
+    readings = ["time", "area", "total_curvature", "deviation"]
     study = ConvergenceStudy(title, name="flow", by="time", readings=readings, **output(options))
     series = time_series()
     for count in range(options.steps + 1):

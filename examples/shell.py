@@ -165,13 +165,15 @@ def linear_study(options: Namespace, meshes: range) -> ConvergenceStudy:
         equations = KirchhoffLove(shell, options.degree, options.interpolation)
         solve_shell(equations)
         save = with_picture(fields(equations.fields), equations, study.title)
-        size, unknowns = cell_size(shell.surface.mesh), equations.space.dim()
+        size = cell_size(shell.surface.mesh)
+        unknowns = equations.space.dim()
         study.add(size=size, unknowns=unknowns, **equations.readings(), save=save)
     return study
 
 
 def load_study(options: Namespace, level: int) -> ConvergenceStudy:
-    shell, series = chosen_shell(options, level), time_series()
+    shell = chosen_shell(options, level)
+    series = time_series()
     study = new_study(shell, options, "load_steps", "load")
     equations = Koiter(shell, options.degree, options.interpolation)
     for load, iterations in load_steps(equations, options.steps or 8):
@@ -183,7 +185,8 @@ def load_study(options: Namespace, level: int) -> ConvergenceStudy:
 
 def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
     parser = Parser(__doc__, degree=2, least_degree=1)
-    add, models = parser.add_argument, ("kirchhoff-love", "koiter")
+    add = parser.add_argument
+    models = ("kirchhoff-love", "koiter")
     add("--problem", choices=PROBLEMS, help="a published benchmark (default: hyperboloid)")
     add("--model", choices=models, help="linear, or with large rotations as for the cantilever")
     add("--steps", type=at_least(1), help="equal load steps of Koiter's model (default: 8)")

@@ -82,7 +82,8 @@ SPACETIMES = {
 def lift(spacetime: Spacetime, mesh: MeshGeometry, degree: int) -> tuple[Function, Function]:
     """Return the Regge metric, and its lifted curvature of one degree less."""
     x = SpatialCoordinate(mesh)
-    entries, sectional = spacetime.metric(x), spacetime.sectional(x)
+    entries = spacetime.metric(x)
+    sectional = spacetime.sectional(x)
     g = Function(DoubleFormSpace(mesh, degree, 1, 1, 0))
     g.interpolate(diag(as_vector(entries)))
     # The double Hodge star gives each plane the curvature of the one orthogonal to it.
@@ -95,8 +96,10 @@ def lift(spacetime: Spacetime, mesh: MeshGeometry, degree: int) -> tuple[Functio
 
 
 def errors(spacetime: Spacetime, g: Function, lifted: Function) -> dict[str, Any]:
-    mesh, degree = g.function_space().mesh(), g.ufl_element().degree()
-    x, samples = SpatialCoordinate(mesh), FunctionSpace(mesh, "DG", degree + 1)
+    mesh = g.function_space().mesh()
+    degree = g.ufl_element().degree()
+    x = SpatialCoordinate(mesh)
+    samples = FunctionSpace(mesh, "DG", degree + 1)
     exact = Function(samples).interpolate(4 * sum(k**2 for k in spacetime.sectional(x)))
     # The components in an orthonormal frame have a size, which the metric's own square has not.
     frame = diag(as_vector([abs(g[i, i]) ** -0.5 for i in range(4)]))
@@ -114,7 +117,8 @@ def draw_black_hole(path: Path, degree: int) -> None:
     from matplotlib.colors import LogNorm
     from matplotlib.figure import Figure
 
-    lower, upper = (0, 2.5, np.pi / 2 - 0.1, 0), (0.3, 8, np.pi / 2 + 0.1, 2 * np.pi)
+    lower = (0, 2.5, np.pi / 2 - 0.1, 0)
+    upper = (0.3, 8, np.pi / 2 + 0.1, 2 * np.pi)
     mesh = SpacetimeMesh((11, 1, 12), lower, upper, light_speed=0.4)
     g, lifted = lift(SPACETIMES["schwarzschild"], mesh, degree)
     scalar = Function(FunctionSpace(mesh, "DG", degree)).interpolate(kretschmann_scalar(g, lifted))
@@ -123,7 +127,8 @@ def draw_black_hole(path: Path, degree: int) -> None:
     values = PointEvaluator(mesh, points).evaluate(scalar).real.reshape(r.shape)
     if is_first_rank():
         figure = Figure(figsize=(9, 3.8), layout="constrained")
-        plane, line = figure.add_subplot(121, polar=True), figure.add_subplot(122)
+        plane = figure.add_subplot(121, polar=True)
+        line = figure.add_subplot(122)
         colours = plane.pcolormesh(
             phi, r, values, norm=LogNorm(), cmap="inferno", shading="gouraud"
         )

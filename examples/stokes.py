@@ -55,7 +55,8 @@ def flow(
     mesh: MeshGeometry, degree: int, pressure: float, viscosity: float = 1, solver: str = "hybrid"
 ) -> tuple[Function, Expr, int]:
     """Return the computed (σ, u, p), the exact velocity, and the iterations."""
-    x, n = SpatialCoordinate(mesh), FacetNormal(mesh)
+    x = SpatialCoordinate(mesh)
+    n = FacetNormal(mesh)
     dim = len(x)
     exact = as_vector([x[(i + 1) % dim] ** (degree + 2) for i in range(dim)])
     nu = Constant(viscosity)
@@ -72,10 +73,12 @@ def flow(
     a = inner(sigma / nu, tau) * dx - d(tau, u) - d(sigma, v)
     a += (inner(p - nu * div(u), div(v)) + inner(div(u), q)) * dx
     L = inner(exact - dot(exact, n) * n, dot(n, tau)) * ds - inner(f, v) * dx
-    state, bc = Function(W), DirichletBC(W.sub(1), exact, "on_boundary")
+    state = Function(W)
+    bc = DirichletBC(W.sub(1), exact, "on_boundary")
     constants = VectorSpaceBasis(constant=True, comm=mesh.comm)
     nullspace = MixedVectorSpaceBasis(W, [W.sub(0), W.sub(1), constants])
-    problem, options = LinearVariationalProblem(a, L, state, bc), solver_options(solver)
+    problem = LinearVariationalProblem(a, L, state, bc)
+    options = solver_options(solver)
     method = LinearVariationalSolver(
         problem, nullspace=nullspace, solver_parameters=options, options_prefix=""
     )

@@ -46,14 +46,16 @@ from ufl.core.expr import Expr
 
 from finat_glue import ConvergenceStudy, DoubleFormSpace, derivative_form, solver_options
 
-SHEAR_MODULUS, LAME_MODULUS = 1, 2
+SHEAR_MODULUS = 1
+LAME_MODULUS = 2
 
 
 def plane_waves(mesh: MeshGeometry, frequency: float, mu: complex, lam: complex) -> Expr:
     """Return the sum of a pressure wave and a shear wave."""
     x = SpatialCoordinate(mesh)
     along, across = (np.array(each[: len(x)]) for each in ([3, 4, 5], [-4, 3, 0]))
-    along, across = along / np.linalg.norm(along), across / np.linalg.norm(across)
+    along = along / np.linalg.norm(along)
+    across = across / np.linalg.norm(across)
 
     def wave(direction: np.ndarray, modulus: complex) -> Expr:
         phase = dot(Constant(frequency / np.sqrt(modulus) * direction), x)
@@ -71,7 +73,8 @@ def mixed_space(mesh: MeshGeometry, degree: int) -> WithGeometry:
 def equations(
     W: WithGeometry, held: Expr, frequency: Expr, mu: Expr, lam: Expr
 ) -> tuple[Form, Form]:
-    (sigma, u), (tau, v), n = TrialFunctions(W), TestFunctions(W), FacetNormal(W[0].mesh())
+    (sigma, u), (tau, v) = TrialFunctions(W), TestFunctions(W)
+    n = FacetNormal(W[0].mesh())
     strain = (sigma - lam / (2 * mu + len(n) * lam) * tr(sigma) * Identity(len(n))) / (2 * mu)
     a = (
         inner(strain, tau) * dx
@@ -100,7 +103,8 @@ def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
     title = f"Elastic wave, ω = {options.frequency:g}, η = {options.damping:g}, degree {degree}"
     study = ConvergenceStudy(title, **output(options))
     for h, mesh in study.progress(grids(options.dim, options)):
-        w, u = Function(mixed_space(mesh, degree)), plane_waves(mesh, *material)
+        w = Function(mixed_space(mesh, degree))
+        u = plane_waves(mesh, *material)
         bc = DirichletBC(w.function_space().sub(1), u, "on_boundary")
         a, L = equations(w.function_space(), u, frequency, mu, lam)
         solve(

@@ -70,7 +70,8 @@ def divergence_theorem_in_four_dimensions() -> float:
 def hybridised_solve() -> float:
     mesh = fd.UnitSquareMesh(3, 2)
     W = DoubleFormSpace(mesh, 1, 1, 0, 0, rotate="left") * fd.FunctionSpace(mesh, "DG", 0)
-    (u, p), (v, q), state = fd.TrialFunctions(W), fd.TestFunctions(W), fd.Function(W)
+    (u, p), (v, q) = fd.TrialFunctions(W), fd.TestFunctions(W)
+    state = fd.Function(W)
     a = (fd.inner(u, v) + fd.inner(p, fd.div(v)) + fd.inner(fd.div(u), q)) * fd.dx
     options = {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "python"}
     options["pc_python_type"] = "finat_glue.HybridizationPC"
@@ -111,7 +112,8 @@ def _size(value: Expr) -> float:
 
 def _change_by_interpolation(space: WithGeometry) -> float:
     """A field is its own interpolant in the discontinuous polynomials of its degree."""
-    field, degree = _random_field(space), space.ufl_element().degree()
+    field = _random_field(space)
+    degree = space.ufl_element().degree()
     polynomials = fd.TensorFunctionSpace(space.mesh(), "DG", degree, shape=space.value_shape)
     return _size(fd.Function(polynomials).interpolate(field) - field) / _size(field)
 
@@ -133,7 +135,8 @@ def _installation() -> dict[str, str]:
         except PackageNotFoundError:
             return "not installed by pip"
 
-    petsc, compiler = ".".join(map(str, fd.PETSc.Sys.getVersion())), kernel_compiler()
+    petsc = ".".join(map(str, fd.PETSc.Sys.getVersion()))
+    compiler = kernel_compiler()
     return {
         "Python": platform.python_version(),
         **{package: release(package) for package in PACKAGES},
@@ -157,9 +160,11 @@ def main() -> int:
     for check, remedy in CHECKS.items():
         try:
             error = check()
-            passed, outcome = error <= TOLERANCE, f"error {error:.0e}"
+            passed = error <= TOLERANCE
+            outcome = f"error {error:.0e}"
         except Exception as failure:
-            passed, outcome = False, repr(failure.__cause__ or failure)
+            passed = False
+            outcome = repr(failure.__cause__ or failure)
         say(f"{'ok' if passed else 'FAILED':>6}  {check.__name__.replace('_', ' ')}: {outcome}")
         remedies += [] if passed else [remedy]
     say("", *dict.fromkeys(remedies or ["This installation works."]), sep="\n")

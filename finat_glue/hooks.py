@@ -31,7 +31,9 @@ class FirstUse:
     def __init__(
         self, patches: Iterable[Patch], register: Callable[[], None] = lambda: None
     ) -> None:
-        self.patches, self._register, self.is_installed = list(patches), register, False
+        self.patches = list(patches)
+        self._register = register
+        self.is_installed = False
         DEFERRED.append(self)
 
     def __call__(self) -> None:
@@ -82,7 +84,8 @@ def _fits(replacement: Callable[..., Any], original: Callable[..., Any]) -> bool
         parameters = inspect.signature(function).parameters.values()
         return [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
 
-    (_, *expected), found = named(replacement), named(original)
+    _, *expected = named(replacement)
+    found = named(original)
     takes_the_rest = "rest" in inspect.signature(replacement).parameters
     return expected == (found[: len(expected)] if takes_the_rest else found)
 

@@ -48,7 +48,8 @@ def pytest_cmdline_main(config):
         config.option.loadgroup = True
     elif unset and whole:
         config.option.numprocesses = min(os.cpu_count() or 1, 4)
-        config.option.dist, config.option.loadscopereorder = "loadgroup", False
+        config.option.dist = "loadgroup"
+        config.option.loadscopereorder = False
 
 
 @pytest.hookimpl(tryfirst=True)

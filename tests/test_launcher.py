@@ -125,7 +125,8 @@ def test_the_route_through_conda_forge_is_taken_where_it_can_be(manager, bare, t
 
 
 def test_a_build_by_apt_is_kept_and_gains_slepc(bare, tmp_path):
-    done, tools = tmp_path / "cache" / "done", tmp_path / "bare" / "bin"
+    done = tmp_path / "cache" / "done"
+    tools = tmp_path / "bare" / "bin"
     done.mkdir(parents=True)
     steps = "create_environment fetch_petsc configure_petsc compile_petsc install_petsc4py"
     for stamp in (*steps.split(), "install_h5py", "install_firedrake"):

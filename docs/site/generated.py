@@ -78,7 +78,8 @@ def gallery(folder: Path) -> str:
 
 
 def _family(dim: int, p: int, q: int, m: int, folder: Path) -> list[str]:
-    least, name = int(m == q and p + q != dim), classical_name(dim, p, q, m)
+    least = int(m == q and p + q != dim)
+    name = classical_name(dim, p, q, m)
     shape = " × ".join(map(str, Proxy(dim, p, q).shape)) or "scalar"
     lines = [
         f"### ({p},{q},{m}) in {dim}D{f': {name}' * bool(name)}",
@@ -93,7 +94,8 @@ def _family(dim: int, p: int, q: int, m: int, folder: Path) -> list[str]:
         row = degree, *counts, space_dimension(dim, degree, p, q, m)
         lines.append(f"| {' | '.join(map(str, row))} |")
     if dim < 4:
-        element, picture = DoubleFormElement(simplex(dim), least, p, q, m), f"{dim}{p}{q}{m}.png"
+        element = DoubleFormElement(simplex(dim), least, p, q, m)
+        picture = f"{dim}{p}{q}{m}.png"
         first = np.concatenate([faces[0] for faces in element.entity_dofs().values()])
         plot_basis(element, first.astype(int).tolist()).savefig(folder / picture, dpi=90)
         lines += ["", f"![Basis functions of ({p},{q},{m}) of degree {least}]({picture})"]

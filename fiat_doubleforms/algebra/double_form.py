@@ -49,10 +49,14 @@ class DoubleForm:
 
     def __init__(self, dim: int, p: int, q: int, terms: Mapping[Term, Scalar]) -> None:
         if isinstance(terms, _ValidTerms):
-            self._dim, self._p, self._q = dim, p, q
+            self._dim = dim
+            self._p = p
+            self._q = q
             self._terms: dict[Term, Fraction] = terms
             return
-        self._dim, self._p, self._q = natural("dim", dim), integer("p", p), integer("q", q)
+        self._dim = natural("dim", dim)
+        self._p = integer("p", p)
+        self._q = integer("q", q)
         checked = {self._checked_term(term): _rational(c) for term, c in terms.items()}
         self._terms = {term: c for term, c in checked.items() if c}
 
@@ -243,7 +247,8 @@ class DoubleForm:
         """Return the Euclidean Hodge star of both factors, a (dim - p, dim - q)-form."""
 
         def image(e: MultiIndex, left: MultiIndex, right: MultiIndex) -> Summation:
-            (left_sign, i), (right_sign, j) = star(self.dim, left), star(self.dim, right)
+            left_sign, i = star(self.dim, left)
+            right_sign, j = star(self.dim, right)
             yield (e, i, j), left_sign * right_sign
 
         return self._map(self.dim - self.p, self.dim - self.q, image)

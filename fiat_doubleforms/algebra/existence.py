@@ -12,7 +12,8 @@ MAX_TERMS = 10**8
 
 def require_degrees(n: int, p: int, q: int) -> tuple[int, int]:
     """Return (p, q), if there are such forms in dimension `n`."""
-    p, q = integer("p", p), integer("q", q)
+    p = integer("p", p)
+    q = integer("q", q)
     if not (0 <= p <= n and 0 <= q <= n):
         raise ValueError(
             f"There are no ({p},{q})-forms in dimension {n}: p and q must be from 0 to {n}."
@@ -22,7 +23,8 @@ def require_degrees(n: int, p: int, q: int) -> tuple[int, int]:
 
 def require_summands(n: int, p: int, q: int, m: int | Sequence[int]) -> tuple[int, ...]:
     """Return the summands `m` as a tuple, if (p, q)-forms in dimension `n` have them."""
-    chosen, valid = as_summands(m), summands(n, *require_degrees(n, p, q))
+    chosen = as_summands(m)
+    valid = summands(n, *require_degrees(n, p, q))
     if not set(chosen) <= set(valid):
         raise ValueError(
             f"({p},{q})-forms in dimension {n} have no summand m = {min({*chosen} - {*valid})}; "
@@ -33,8 +35,10 @@ def require_summands(n: int, p: int, q: int, m: int | Sequence[int]) -> tuple[in
 
 def require_space(n: int, degree: int, p: int, q: int, m: int | Sequence[int]) -> tuple[int, ...]:
     """Return the summands `m` as a tuple, if the finite element space exists in dimension `n`."""
-    n, degree = natural("The dimension", n), natural("degree", degree)
-    chosen, valid = require_summands(n, p, q, m), summands(n, p, q)
+    n = natural("The dimension", n)
+    degree = natural("degree", degree)
+    chosen = require_summands(n, p, q, m)
+    valid = summands(n, p, q)
     if degree == 0 and q in chosen and p + q < n:
         others = f", or m in {list(valid[:-1])}" if len(valid) > 1 else ""
         raise ValueError(

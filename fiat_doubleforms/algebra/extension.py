@@ -30,7 +30,9 @@ def extend(form: DoubleForm, m: int) -> DoubleForm:
         The homogeneous form in summand `m` that the extension theorem gives. It has the same trace
         on T^n, and no trace on any coordinate hyperplane.
     """
-    m, p, q = integer("m", m), form.p, form.q
+    m = integer("m", m)
+    p = form.p
+    q = form.q
     degree = _homogeneous_degree(form)
     simplex = tuple(range(natural("The dimension of the form", form.dim, least=1)))
     trace = restrict(form, simplex)

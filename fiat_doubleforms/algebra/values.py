@@ -18,7 +18,8 @@ def matrix_at(
     matrix = [[0 * one for _ in columns] for _ in rows]
     for (exponents, left, right), c in terms.items():
         value = prod((each**e for each, e in zip(x, exponents, strict=True) if e), start=one)
-        i, j = rows.index(left), columns.index(right)
+        i = rows.index(left)
+        j = columns.index(right)
         matrix[i][j] = matrix[i][j] + c.numerator * value / c.denominator
     return matrix
 

@@ -23,7 +23,8 @@ class FaceIntegral:
         self, metric_space: GlobalSpace, test_space: GlobalSpace, face: MultiIndex, degree: int
     ) -> None:
         dim = metric_space.triangulation.dim
-        self.metric_space, self.test_space = metric_space, test_space
+        self.metric_space = metric_space
+        self.test_space = test_space
         self.normals = -np.delete(barycentric_gradients(dim), face, axis=0)
         points, weights, self.edges = face_quadrature(dim, face, degree)
         # Each codimension takes one derivative of the metric fewer.
@@ -64,7 +65,8 @@ class MetricMass:
 
     def __init__(self, metric_space: GlobalSpace, test_space: GlobalSpace, degree: int) -> None:
         dim = metric_space.triangulation.dim
-        self.metric_space, self.basis = metric_space, basis_of(test_space).local
+        self.metric_space = metric_space
+        self.basis = basis_of(test_space).local
         points, weights, _ = face_quadrature(dim, tuple(range(dim + 1)), degree)
         self.tables = orthonormal_derivatives(metric_space.degree, points, 0)
         tests = orthonormal_polynomials(test_space.degree, points)
@@ -92,7 +94,8 @@ class MetricMass:
 
 def steepness(space: GlobalSpace, metric: Array, cells: Indices, points: Array) -> Array:
     """Return the largest at these reference points of each cell; see `curvature_quadrature`."""
-    dim, tables = points.shape[1], orthonormal_derivatives(space.degree, points, 1)
+    dim = points.shape[1]
+    tables = orthonormal_derivatives(space.degree, points, 1)
     squares = np.zeros(len(cells))
     for batch in batches(len(cells), len(points) * dim**3):
         g, gradient = _jets(space, metric, cells[batch], tables)

@@ -93,7 +93,8 @@ def lift_curvature(
         grams = central_values(metric_space, metric)
         require_no_slivers(test_space.triangulation, grams)
         _refuse(metric_space, round_off.spoiled_mass(grams), *round_off.MASS)
-    known, free = np.zeros(test_space.dim), dict(basis_of(test_space).face_dofs)
+    known = np.zeros(test_space.dim)
+    free = dict(basis_of(test_space).face_dofs)
     if boundary_values is not None:
         fixed = test_space.boundary_dofs
         known[fixed] = basis_of(test_space).checked(boundary_values)[fixed]
@@ -123,8 +124,10 @@ def _functional(
     outer: bool = True,
 ) -> Array:
     """Add up the terms on the faces inside the mesh, on those of its boundary, or on both."""
-    mesh, coefficients = metric_space.triangulation, basis_of(metric_space).checked(metric)
-    total, (connectivity, _) = np.zeros(test_space.dim), parts_of(mesh)
+    mesh = metric_space.triangulation
+    coefficients = basis_of(metric_space).checked(metric)
+    total = np.zeros(test_space.dim)
+    connectivity, _ = parts_of(mesh)
     # A piecewise constant metric has flat cells and facets.
     for dim in range(mesh.dim - 2, mesh.dim + 1 if metric_space.degree else mesh.dim - 1):
         on_boundary = mesh.boundary_faces(dim)[connectivity.cell_faces(dim)]

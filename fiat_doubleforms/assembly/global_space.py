@@ -58,19 +58,25 @@ class GlobalSpace:
     ) -> None:
         mesh = self.triangulation = triangulation
         self.element = DoubleFormElement(simplex(mesh.dim), degree, p, q, m, variant=variant)
-        self.degree, self.p, self.q, self.m = degree, p, q, m
-        self._proxy, self._reference_proxy = Proxy(mesh.ambient_dim, p, q), Proxy(mesh.dim, p, q)
+        self.degree = degree
+        self.p = p
+        self.q = q
+        self.m = m
+        self._proxy = Proxy(mesh.ambient_dim, p, q)
+        self._reference_proxy = Proxy(mesh.dim, p, q)
         self.value_shape = self._proxy.shape
         connectivity, self._geometry = parts_of(mesh)
         self._basis = GlobalBasis(connectivity, self.element, self._reference_proxy)
-        self.dim, self.cell_dofs = self._basis.size, self._basis.cell_dofs
+        self.dim = self._basis.size
+        self.cell_dofs = self._basis.cell_dofs
         self.boundary_dofs = np.concatenate(
             [dofs[mesh.boundary_faces(dim)].ravel() for dim, dofs in self._basis.face_dofs.items()]
         )
 
     def interpolate(self, f: Field, *, cellwise: bool = False) -> Array:
         """Return the coefficients of the interpolant of `f`, whose trace must not jump."""
-        mesh, dual = self.triangulation, self.element.dual
+        mesh = self.triangulation
+        dual = self.element.dual
         coefficients = np.zeros(self.dim)
         for cells in batches(len(mesh.cells), len(dual.points) * prod(self.value_shape)):
             values = self._transform(
@@ -83,8 +89,10 @@ class GlobalSpace:
 
     def evaluate(self, coefficients: ArrayLike, cell: ArrayLike, points: ArrayLike) -> Array:
         """Return the values at points in the closure of a cell; `cell` may list one per point."""
-        mesh, coefficients = self.triangulation, self._basis.checked(coefficients)
-        points, cells = np.asarray(points, dtype=float), np.asarray(cell)
+        mesh = self.triangulation
+        coefficients = self._basis.checked(coefficients)
+        points = np.asarray(points, dtype=float)
+        cells = np.asarray(cell)
         if points.ndim != 2 or points.shape[1] != mesh.ambient_dim:
             raise ValueError(
                 f"points must have shape (npoints, {mesh.ambient_dim}), not {points.shape}."
@@ -127,7 +135,8 @@ class GlobalSpace:
             moments = self._transform(self._geometry.gradients(cells).swapaxes(1, 2), moments)
             return self._geometry.volumes(cells)[:, None] * self._basis.test(moments)
 
-        load, size = np.zeros(self.dim), len(points) * prod(self.value_shape)
+        load = np.zeros(self.dim)
+        size = len(points) * prod(self.value_shape)
         add_vectors(load, local_load, np.arange(len(mesh.cells)), self.cell_dofs, size)
         return solve_mass(self.mass_matrix(), load, list(self._basis.face_dofs.values()))
 
@@ -140,7 +149,8 @@ class GlobalSpace:
         quadrature_degree: int | None = None,
     ) -> float:
         """Return the L² distance from a member of the space to `f`."""
-        mesh, coefficients = self.triangulation, self._basis.checked(coefficients)
+        mesh = self.triangulation
+        coefficients = self._basis.checked(coefficients)
         points, weights = self._quadrature(quadrature_degree)
         table = orthonormal_polynomials(self.degree, points)
         total = 0.0
@@ -159,7 +169,8 @@ class GlobalSpace:
 
     def _transform(self, matrices: Array, forms: Array) -> Array:
         """Apply each cell's matrix to all slots of `forms`: (cell, form, left, right)."""
-        left, right = compound(matrices, self.p), compound(matrices, self.q)
+        left = compound(matrices, self.p)
+        right = compound(matrices, self.q)
         # One large product for each cell is far faster than two small ones for each form.
         both = np.einsum("cai,cbj->cijab", left, right)
         flat = forms.reshape(*forms.shape[:2], -1)

@@ -25,7 +25,8 @@ def riemann_components(metric: Array, gradient: Array, hessian: Array) -> Array:
     products = symbols @ np.linalg.inv(metric) @ symbols.swapaxes(-1, -2)
     second: Array = hessian.reshape(products.shape)
     i, j = np.array(increasing(dim, 2)).T
-    k, n = i[:, None], j[:, None]
+    k = i[:, None]
+    n = j[:, None]
 
     def half(first_pair: Indices, second_pair: Indices) -> Array:
         mixed = second[..., first_pair, second_pair] + second[..., second_pair, first_pair]
@@ -46,7 +47,8 @@ def double_hodge_star(values: ArrayLike, metric: ArrayLike, k: int) -> Array:
     With k = N - 2 it turns values of a lifted curvature into the Riemann tensor, and with k = 2
     back. `metric` has shape (..., N, N), and `values` the same leading axes.
     """
-    metric, values = np.asarray(metric, dtype=float), np.asarray(values, dtype=float)
+    metric = np.asarray(metric, dtype=float)
+    values = np.asarray(values, dtype=float)
     dim = metric.shape[-1]
     if not 0 <= k <= dim or values.shape != metric.shape[:-2] + Proxy(dim, k, k).shape:
         raise ValueError(

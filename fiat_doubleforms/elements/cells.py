@@ -92,13 +92,16 @@ def quadrature(n: int, degree: int) -> tuple[Array, Array]:
     """Return points in ``simplex(n)`` and weights for the mean, exact to `degree`."""
     require_quadrature(n, degree)
     if n == 0:
-        points, weights = np.zeros((1, 0)), np.ones(1)
+        points = np.zeros((1, 0))
+        weights = np.ones(1)
     elif n <= FIAT_MAX_DIMENSION:
         rule = create_quadrature(ufc_simplex(n), degree)
-        points, weights = rule.get_points(), rule.get_weights()
+        points = rule.get_points()
+        weights = rule.get_weights()
     else:
         points, weights = simplexgausslegendre(n, degree // 2 + 1)
-        points, weights = (points.reshape(-1, n) + 1) / 2, weights.ravel()
+        points = (points.reshape(-1, n) + 1) / 2
+        weights = weights.ravel()
     return points, weights / weights.sum()
 
 

@@ -42,7 +42,8 @@ class WeightedSum(Functional):
 
     def __init__(self, ref_el: Simplex, points: Array, weights: Array) -> None:
         super().__init__(ref_el, weights.shape[1:], {}, {}, "DoubleFormMoment")
-        self.points, self.weights = points, weights
+        self.points = points
+        self.weights = weights
         # Filling FIAT's dictionary takes longer than all the rest, and few callers read it.
         del self.pt_dict
 
@@ -62,7 +63,8 @@ class DoubleFormDual(DualSet):
     """Weighted sums of values at `points`, in one block for each entity that has any."""
 
     def __init__(self, ref_el: Simplex, points: Array, blocks: dict[Entity, Block]) -> None:
-        self.points, self.blocks = points, blocks
+        self.points = points
+        self.blocks = blocks
         #: Set if the nodal basis separates. So do the functionals, unless they are `combinations`.
         self.separation: Separation | None = None
         #: Functionals with smaller tables, and the matrix that combines them into these.
@@ -83,7 +85,9 @@ class DoubleFormDual(DualSet):
     def of_moments(cls, ref_el: Simplex, spec: Specification) -> DoubleFormDual:
         """Return the moments of the trace on every subsimplex."""
         proxy = Proxy(spec.dim, spec.p, spec.q, spec.rotate)
-        points, blocks, dofs = np.zeros((0, spec.dim)), {}, 0
+        points = np.zeros((0, spec.dim))
+        blocks = {}
+        dofs = 0
         for dim, entities in sorted(ref_el.get_topology().items()):
             if interior_dimension(dim, spec.degree, spec.p, spec.q, spec.summands) == 0:
                 continue
@@ -124,7 +128,8 @@ class DoubleFormDual(DualSet):
             blocks[dim, number] = Block(block.dofs, points, np.concatenate(weights, axis=1))
         dual = DoubleFormDual(self.ref_el, self.points, blocks)
         if layout and layout.separation:
-            dual.separation, dual.combinations = layout.separation, (self, inverse)
+            dual.separation = layout.separation
+            dual.combinations = (self, inverse)
         return dual
 
     def separated(self, spec: Specification) -> DoubleFormDual:
@@ -170,7 +175,9 @@ class DoubleFormDual(DualSet):
 
 def _weights_on_unit_simplex(n: int, spec: Specification) -> tuple[Array, Array]:
     """Return points, and weights with axes (functional, point, left, right component)."""
-    degree, p, q = spec.degree, spec.p, spec.q
+    degree = spec.degree
+    p = spec.p
+    q = spec.q
     tests = np.concatenate(
         [
             np.tensordot(MOMENTS[spec.functionals](n, degree, p, q, m), coframe(n, p, q, m), axes=1)

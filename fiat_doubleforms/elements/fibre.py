@@ -20,7 +20,9 @@ def expand(forms: Sequence[DoubleForm], degree: int) -> Array:
 
     The axes are (form, polynomial, left component, right component).
     """
-    dim, p, q = forms[0].dim, forms[0].p, forms[0].q
+    dim = forms[0].dim
+    p = forms[0].p
+    q = forms[0].q
     labels = exponents_of_degree(dim, degree), increasing(dim, p), increasing(dim, q)
     monomial, left, right = ({label: i for i, label in enumerate(axis)} for axis in labels)
     array = np.zeros((len(forms), *map(len, labels)))

@@ -99,7 +99,8 @@ def _dubiner_tables(n: int, degree: int) -> tuple[Array, Array]:
     ]
     values, gradients = (np.array(table) for table in zip(*pairs, strict=True))
     norms = np.sqrt(values**2 @ weights)
-    values, gradients = values / norms[:, None], 2 * gradients / norms[:, None, None]
+    values = values / norms[:, None]
+    gradients = 2 * gradients / norms[:, None, None]
     projector = (values * weights).T
     in_monomials = np.linalg.inv(monomials(exponents_of_degree(n + 1, degree), points) @ projector)
     degrees = np.array([sum(index) for index in indices])

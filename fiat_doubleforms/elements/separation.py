@@ -33,7 +33,9 @@ class Separation:
         cls, ref_el: Simplex, blocks: Sequence[tuple[Indices, Array]], spec: Specification
     ) -> Separation | None:
         """Return the separation, if there is one, of functionals given as numbers and weights."""
-        dim, p, q = spec.dim, spec.p, spec.q
+        dim = spec.dim
+        p = spec.p
+        q = spec.q
         vertices = np.array(ref_el.get_vertices())
         edges = vertices[1:] - vertices[0]
         members, duals = (

@@ -69,7 +69,10 @@ class Specification:
         return [each for each in raised if each.table_size() <= MAX_TABLE_SIZE][-1]
 
     def _require_size(self) -> None:
-        dim, degree, p, q = self.dim, self.degree, self.p, self.q
+        dim = self.dim
+        degree = self.degree
+        p = self.p
+        q = self.q
         if not 1 <= dim <= MAX_DIMENSION:
             raise ValueError(
                 f"The dimension must be from 1 to the limit {MAX_DIMENSION}, not {dim}."
@@ -90,7 +93,10 @@ class Specification:
 
     def table_size(self) -> int:
         """Return about how many numbers the element's largest array has."""
-        dim, degree, p, q = self.dim, self.degree, self.p, self.q
+        dim = self.dim
+        degree = self.degree
+        p = self.p
+        q = self.q
         dofs = space_dimension(dim, degree, p, q, self.summands)
         points_per_axis = degree + self.extra_quadrature // 2 + 1
         weights = sum(

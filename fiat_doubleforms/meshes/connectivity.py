@@ -12,7 +12,8 @@ class Connectivity:
     """The faces of cells that are given as rows of increasing vertices."""
 
     def __init__(self, vertices: Indices) -> None:
-        self.vertices, self.dim = vertices, vertices.shape[1] - 1
+        self.vertices = vertices
+        self.dim = vertices.shape[1] - 1
         self._topology = simplex(self.dim).get_topology()
         self.opposite_vertices = opposite_vertices(self.dim)
         self._numberings: dict[int, tuple[Indices, Indices]] = {}
@@ -65,7 +66,8 @@ def distinct_rows(rows: Indices) -> tuple[Indices, Indices]:
     """Return the distinct rows, sorted, and the place of each row among them."""
     # Several times faster than np.unique with an axis.
     order = np.lexsort(rows.T[::-1])
-    ordered, is_new = rows[order], np.ones(len(rows), dtype=bool)
+    ordered = rows[order]
+    is_new = np.ones(len(rows), dtype=bool)
     is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
     places = np.empty(len(rows), dtype=np.intp)
     places[order] = np.cumsum(is_new) - 1

@@ -63,7 +63,8 @@ class Boundary(Cells):
             weights = _weights(self, host[across], facets[guest[across]])
             heights = weights[:, :, 0]
             pair, up, down = np.nonzero((heights[:, :, None] > DEPTH) & (heights[:, None] < -DEPTH))
-            above, below = weights[pair, up], weights[pair, down]
+            above = weights[pair, up]
+            below = weights[pair, down]
             crossing = above + (below - above) * above[:, :1] / (above - below)[:, :1]
             result[host[across[pair[(crossing[:, 1:] > DEPTH).all(axis=1)]]]] = True
         return result
@@ -127,7 +128,8 @@ def _pairs(centres: Array, radii: Array, points: Array) -> Iterator[tuple[Indice
 
 def _may_be_near(centres: Array, points: Array, radius: float) -> NDArray[np.bool_]:
     """Return which centres lie in or beside a box with a point, in a grid on the first axes."""
-    centres, points = centres[:, :3], points[:, :3]
+    centres = centres[:, :3]
+    points = points[:, :3]
     lower = np.minimum(centres.min(axis=0), points.min(axis=0))
     sides = np.maximum(centres.max(axis=0), points.max(axis=0)) - lower
     step = np.maximum(radius, sides / len(centres) ** (1 / len(sides)))

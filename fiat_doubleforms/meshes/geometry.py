@@ -14,7 +14,8 @@ class Geometry:
     """Cells whose `corners` are rows of `points`, in the order of the reference cell's vertices."""
 
     def __init__(self, points: Array, corners: Indices) -> None:
-        self.points, self.corners = points, corners
+        self.points = points
+        self.corners = corners
 
     def edge_vectors(self, cells: Indices) -> Array:
         """Return the transposed Jacobians: as rows, the edges from the first vertex."""

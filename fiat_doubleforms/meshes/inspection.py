@@ -164,7 +164,8 @@ class Inspection:
 
     def folded(self) -> NDArray[np.bool_]:
         """Return which facets of which cells have the neighbour on the same side."""
-        cells, opposite = self._cells, opposite_vertices(self.dim)
+        cells = self._cells
+        opposite = opposite_vertices(self.dim)
         if cells.is_embedded:
             # A fold is one in every view. The outline in this view is sorted out below.
             view = np.random.default_rng(0).normal(size=(self.corners.shape[2], self.dim))
@@ -241,7 +242,8 @@ class Inspection:
 
     def _overlaps(self) -> Array:
         """Return points in two cells. Then facets of the boundary cross, or one lies in a cell."""
-        cells, boundary = self._cells, self._boundary
+        cells = self._cells
+        boundary = self._boundary
         if self.curved:
             # A curved cell is stood for by a straight one that lies inside it, if there is any.
             scales = 1 - 2 * (self.dim + 1) * self.curved.bulges()
@@ -301,9 +303,11 @@ class Inspection:
 
 def warn(*problems: str) -> None:
     """Give one warning, at the user's line, for those of the problems that are not empty."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("fiat_double", "finat_glue")):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     if any(problems):
         warnings.warn(" ".join(filter(None, problems)), MeshWarning, stacklevel=level)
 

@@ -131,11 +131,14 @@ def determinants(matrices: Array) -> Array:
 
 def _shortest_trees(corners: Array) -> Array:
     """Return the least product of the lengths of edges that connect a cell, by Prim's method."""
-    size, cells = corners.shape[1], np.arange(len(corners))
-    squares, by_vertex = np.zeros((len(corners), size, size)), corners.transpose(1, 2, 0).copy()
+    size = corners.shape[1]
+    cells = np.arange(len(corners))
+    squares = np.zeros((len(corners), size, size))
+    by_vertex = corners.transpose(1, 2, 0).copy()
     for i, j in combinations(range(size), 2):
         squares[:, i, j] = squares[:, j, i] = ((by_vertex[i] - by_vertex[j]) ** 2).sum(axis=0)
-    product, distances = np.ones(len(corners)), squares[:, 0]
+    product = np.ones(len(corners))
+    distances = squares[:, 0]
     for _ in range(size - 1):
         nearest = np.where(distances, distances, np.inf).argmin(axis=1)
         product *= np.sqrt(distances[cells, nearest])

@@ -95,7 +95,8 @@ class Triangulation:
         The children of cell c are those from c factor^N on. Their shapes do not decay when this is
         repeated. The new points lie in the old cells, also on an embedded mesh.
         """
-        factor, corners = natural("factor", factor, least=1), self._geometry.corners
+        factor = natural("factor", factor, least=1)
+        corners = self._geometry.corners
         require_few_cells(len(self.cells) * factor**self.dim, "a smaller factor")
         numbers = labels = number_vertices(self._connectivity.vertices, factor)
         if len(np.unique(corners)) > len(np.unique(self._connectivity.vertices)):
@@ -110,8 +111,10 @@ class Triangulation:
 
         # The children of a good mesh need no checks, and those of a bad one no second warning.
         result = object.__new__(Triangulation)
-        result.dim, result.ambient_dim = self.dim, self.ambient_dim
-        result.points, result.cells = start + steps / factor, children_of(numbers, self.dim, factor)
+        result.dim = self.dim
+        result.ambient_dim = self.ambient_dim
+        result.points = start + steps / factor
+        result.cells = children_of(numbers, self.dim, factor)
         result._connect(labels.ravel()[sources])
         result._flaw = self._flaw
         return result
@@ -122,7 +125,8 @@ class Triangulation:
         `metric` maps rows of points to positive definite matrices. A cell's shape is then that in
         the metric at its centre, and the volumes are integrated with degree 4.
         """
-        connectivity, corners = self._connectivity, self.points[self._geometry.corners]
+        connectivity = self._connectivity
+        corners = self.points[self._geometry.corners]
         cells, places = np.nonzero(connectivity.valence(self.dim - 1) == 1)
         facets = Cells(corners).facets(cells, connectivity.opposite_vertices[places])
         shapes = Cells(_as_seen_in(metric, corners, corners.mean(axis=1))).shapes()
@@ -130,7 +134,8 @@ class Triangulation:
             len(np.unique(components(links)[1]))
             for links in (connectivity.cell_faces(self.dim - 1), connectivity.boundary_links())
         )
-        volume, area = _measure(metric, corners), _measure(metric, facets)
+        volume = _measure(metric, corners)
+        area = _measure(metric, facets)
         worst = worst_cells(shapes, self.points[self.cells])
         return MeshQuality(count_shapes(shapes), worst, volume, parts, area, boundaries)
 
@@ -201,7 +206,8 @@ def _as_seen_in(metric: Callable[[Array], Array] | None, corners: Array, points:
     """Return simplices that have the lengths of these in the metric at a point for each."""
     if metric is None:
         return corners
-    values, size = np.asarray(metric(points), dtype=float), points.shape[1]
+    values = np.asarray(metric(points), dtype=float)
+    size = points.shape[1]
     if values.shape != (len(points), size, size):
         raise ValueError(
             f"metric must return the shape (points, {size}, {size}), not {values.shape}."

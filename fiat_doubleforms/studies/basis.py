@@ -16,8 +16,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MAX_PANELS, COLUMNS = 120, 6
-POSITIVE, NEGATIVE, SKEW, OWNER = "#c0392b", "#2166ac", "#1a9850", "#f5c542"
+MAX_PANELS = 120
+COLUMNS = 6
+POSITIVE = "#c0392b"
+NEGATIVE = "#2166ac"
+SKEW = "#1a9850"
+OWNER = "#f5c542"
 #: The rows take the axes of space to the page.
 VIEWS = {2: np.eye(2), 3: np.array([[0.95, -0.3], [0.62, 0.38], [0, 0.95]])}
 
@@ -37,7 +41,8 @@ def plot_basis(element: DoubleFormElement, functions: Sequence[int] | None = Non
             f"plot_basis takes a DoubleFormElement, not a {type(element).__name__}. That of a "
             "Firedrake space V is V.finat_element.fiat_equivalent."
         )
-    cell, size = element.get_reference_element(), element.space_dimension()
+    cell = element.get_reference_element()
+    size = element.space_dimension()
     if (dim := cell.get_spatial_dimension()) not in VIEWS:
         raise ValueError(
             f"plot_basis draws triangles and tetrahedra, not cells of dimension {dim}."
@@ -51,15 +56,19 @@ def plot_basis(element: DoubleFormElement, functions: Sequence[int] | None = Non
         for face, numbers in faces.items()
         for number in numbers
     }
-    vertices, steps = np.array(cell.get_vertices()), {2: 6, 3: 4}[dim]
+    vertices = np.array(cell.get_vertices())
+    steps = {2: 6, 3: 4}[dim]
     points = np.array(exponents_of_degree(dim + 1, steps)) / steps @ vertices
     values = np.moveaxis(element.tabulate(0, points)[(0,) * dim], -1, 1)
-    view, reach = VIEWS[dim], 0.45 * np.ptp(vertices) / steps
+    view = VIEWS[dim]
+    reach = 0.45 * np.ptp(vertices) / steps
 
-    rows, columns = -(-len(chosen) // COLUMNS), min(len(chosen), COLUMNS)
+    rows = -(-len(chosen) // COLUMNS)
+    columns = min(len(chosen), COLUMNS)
     figure = Figure(figsize=(1.9 * columns, 2 * rows), layout="constrained")
     for place, number in enumerate(chosen):
-        axes, face = figure.add_subplot(rows, columns, place + 1), owners[number]
+        axes = figure.add_subplot(rows, columns, place + 1)
+        face = owners[number]
         _draw_cell(axes, vertices @ view, face)
         largest = np.linalg.norm(values[number].reshape(len(points), -1), axis=1).max()
         _draw_values(axes, points @ view, reach / (largest or 1) * values[number], view)

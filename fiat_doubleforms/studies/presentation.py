@@ -74,7 +74,8 @@ def as_latex(columns: Sequence[Column], rows: Sequence[Row]) -> str:
     names = [*map(_latex_name, columns)] or ["$h$"]
     body = [[_latex_number(each, row) for each in columns] for row in rows]
     first, *others = (" & ".join(cells) + r" \\" for cells in (names, *body))
-    begin, rule = rf"\begin{{tabular}}{{{'r' * len(names)}}}", r"\hline"
+    begin = rf"\begin{{tabular}}{{{'r' * len(names)}}}"
+    rule = r"\hline"
     return "\n".join([LATEX_START, begin, rule, first, rule, *others, rule, r"\end{tabular}", ""])
 
 
@@ -83,7 +84,8 @@ def as_figure(columns: Sequence[Column], rows: Sequence[Row], title: str, step: 
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(6, 4.5), layout="constrained")
-    axes, x = figure.subplots(), np.array([row[step.key] for row in rows], dtype=float)
+    axes = figure.subplots()
+    x = np.array([row[step.key] for row in rows], dtype=float)
     errors = [each for each in columns if each.kind == "error"]
     for column in errors or columns[-1:]:
         y = np.array([row[column.key] for row in rows], dtype=float)

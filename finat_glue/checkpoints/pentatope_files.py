@@ -44,7 +44,8 @@ def _require_same_mesh(file: CheckpointFile, mesh: MeshGeometry, *, may_move: bo
     if is_known and may_move:
         return
     require_same_cells(file, mesh, mesh.name)
-    rows, group = Rows(mesh), mesh_group(file, mesh.name)
+    rows = Rows(mesh)
+    group = mesh_group(file, mesh.name)
     for kind in () if is_known else LABELS:
         marks = rows.marks(kind)
         if {*marks} != {*group[kind]} or not all(
@@ -109,7 +110,8 @@ def save_function(
 ) -> None:
     """Add one step of a field, and its mesh if that is new."""
     mesh = f.function_space().mesh().unique()
-    element, path = f.ufl_element(), path_of(mesh.name, name or f.name())
+    element = f.ufl_element()
+    path = path_of(mesh.name, name or f.name())
     with raised_together(file.comm):
         _require_writable(file)
         if NOT_POLYNOMIALS & {leaf.family() for leaf in leaves(element)}:
@@ -120,7 +122,8 @@ def save_function(
             raise ValueError(f"The file holds a field of another space named {name or f.name()!r}.")
         history = {} if idx is None else extended_history(file, path, idx, timestepping_info)
     # Parallel HDF5 needs the same attributes from all ranks, and a clock would differ.
-    history, has_mesh = file.comm.bcast(history), path_of(mesh.name) in file.h5pyfile
+    history = file.comm.bcast(history)
+    has_mesh = path_of(mesh.name) in file.h5pyfile
     if has_mesh:
         # Point values move with the mesh, as they do in three dimensions.
         may_move = all(leaf.pullback.is_identity for leaf in leaves(element))

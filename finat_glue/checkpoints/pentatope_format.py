@@ -41,7 +41,8 @@ from finat_glue.four_dimensions.topology import mesh_topology
 from finat_glue.strata import label_values, set_stratum, stratum
 
 VERSION = 1
-ROOT, PENDING = "/finat_glue/meshes", "/finat_glue/pending"
+ROOT = "/finat_glue/meshes"
+PENDING = "/finat_glue/pending"
 
 
 def path_of(mesh_name: str, function_name: str | None = None) -> str:
@@ -54,8 +55,10 @@ class Rows:
     """Moves arrays between a file and the cells of a mesh, in Firedrake's order."""
 
     def __init__(self, mesh: Any) -> None:
-        self.plex, self.cells = mesh.topology_dm, mesh.cell_closure[:, -1]
-        self._numbers, self._owned = self.plex.cell_numbers[self.cells], mesh.cell_set.size
+        self.plex = mesh.topology_dm
+        self.cells = mesh.cell_closure[:, -1]
+        self._numbers = self.plex.cell_numbers[self.cells]
+        self._owned = mesh.cell_set.size
 
     def write(self, group: Group, name: str, rows: NDArray) -> None:
         slabs = self.plex.slabs
@@ -77,7 +80,8 @@ class Rows:
         return self.plex.cell_vertices[self.cells]
 
     def marks(self, kind: str) -> dict[str, NDArray]:
-        plex, label = self.plex, LABELS[kind]
+        plex = self.plex
+        label = LABELS[kind]
         points = plex.markable(kind)[self.cells]
         return {
             str(value): np.isin(points, stratum(plex, label, value)).astype(np.uint8)
@@ -133,7 +137,8 @@ def write_field(file: CheckpointFile, path: str, field: Field, idx: int | None) 
 
 def write_mesh(file: CheckpointFile, path: str, mesh: MeshGeometry) -> Group:
     """Write a mesh into a new group."""
-    rows, group = Rows(mesh), file.require_group(path)
+    rows = Rows(mesh)
+    group = file.require_group(path)
     group.attrs["version"] = VERSION
     rows.write(group, "vertices", rows.vertices)
     for kind in LABELS:

@@ -62,7 +62,8 @@ def _require_same_mesh(file: CheckpointFile, mesh: MeshGeometry) -> None:
 
 
 def _same_marks(labels: h5py.Group, mesh: MeshGeometry) -> bool:
-    plex, same = mesh.topology_dm, True
+    plex = mesh.topology_dm
+    same = True
     numbers = plex.createPointNumbering().indices
     for label in (CELL_SETS_LABEL, FACE_SETS_LABEL):
         stored = labels.get(label, {})
@@ -91,7 +92,8 @@ def _require_continuation(
 ) -> None:
     if idx is not None and not all(isinstance(value, float) for value in info.values()):
         raise NotImplementedError(f"timestepping_info must have float values, unlike {info}.")
-    topology, name = mesh.topology.name, f.name()
+    topology = mesh.topology.name
+    name = f.name()
     space = file._get_function_name_function_space_name_map(topology, mesh.name).get(name)
     if space is None:
         return
@@ -108,7 +110,8 @@ def _require_continuation(
 
 
 def _history_keys(file: CheckpointFile, mesh: MeshGeometry, name: str) -> list[str]:
-    topology, start = mesh.topology.name, f"{PREFIX_TIMESTEPPING_HISTORY}_"
+    topology = mesh.topology.name
+    start = f"{PREFIX_TIMESTEPPING_HISTORY}_"
     space = file._get_function_name_function_space_name_map(topology, mesh.name)[name]
     path = file._path_to_function_timestepping(topology, mesh.name, space, name)
     if path not in file.h5pyfile:

@@ -9,7 +9,8 @@ from pyadjoint import stop_annotating
 from finat_glue.elements.wrappers import elements_in, family_of
 from finat_glue.patches.ufl import is_curved
 
-MAX_CORRECTIONS, ROUND_OFF = 30, 1e-12
+MAX_CORRECTIONS = 30
+ROUND_OFF = 1e-12
 #: Relative to the stored values, a larger misfit is no round-off, even on very thin cells.
 MISFIT = 1e-5
 
@@ -47,7 +48,8 @@ def _restore_from_nodal_values(target: firedrake.Function, stored: firedrake.Fun
     On a curved cell the form is no polynomial, but its pullback to the reference cell is, so these
     values determine it exactly.
     """
-    element, mesh = target.ufl_element(), target.function_space().mesh()
+    element = target.ufl_element()
+    mesh = target.function_space().mesh()
     polynomials = firedrake.FunctionSpace(
         mesh, get_embedding_dg_element(element, element.reference_value_shape)
     )

@@ -154,7 +154,8 @@ def _of_leaf(element: FiniteElementBase, rank: int) -> Knowledge:
     space = NONCONFORMING.get(element.family(), element.sobolev_space)
     is_whole = space <= ufl.H1
     order = next((k for each, k in ORDERS.items() if space <= each), BROKEN)
-    axes, degrees = (Axis(),) * rank, None
+    axes = (Axis(),) * rank
+    degrees = None
     if element.mapping() in CLASSICAL:
         left, right, rotate = CLASSICAL[element.mapping()]
         degrees = left % dim, right % dim

@@ -82,7 +82,8 @@ def _functions_of_the_coordinates(value: Expr) -> list[Expr]:
             pure[node] = all(pure[each] for each in node.ufl_operands)
         largest[node] = {part: None for each in node.ufl_operands for part in largest[each]}
         if (known := declaration_of(node)) and known.is_assumed:
-            pure[node], largest[node] = False, {}
+            pure[node] = False
+            largest[node] = {}
         elif pure[node] and (largest[node] or isinstance(node, ufl.SpatialCoordinate)):
             largest[node] = {node: None}
     return [*map(_as_tensor, largest[value])]

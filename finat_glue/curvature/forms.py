@@ -135,7 +135,8 @@ def incompatibility_form(
 
 
 def _checked(g: Expr, test: Expr) -> tuple[Expr, Expr, MeshGeometry]:
-    g, test = ufl.as_ufl(g), ufl.as_ufl(test)
+    g = ufl.as_ufl(g)
+    test = ufl.as_ufl(test)
     mesh = mesh_of(g, test)
     require_trace_continuity("The test field", test, mesh, mesh.topological_dimension - 2)
     return g, test, mesh

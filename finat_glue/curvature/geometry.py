@@ -21,13 +21,16 @@ class Geometry:
     """The curvature of a metric in reference coordinates."""
 
     def __init__(self, metric: MetricTensor) -> None:
-        self._mesh, self._sign, self.chart = metric.mesh, metric.sign, metric.reference
+        self._mesh = metric.mesh
+        self._sign = metric.sign
+        self.chart = metric.reference
         #: The volume density over det g, which raises all indices of an (N, N)-form.
         self._scale = self._sign / ufl.sqrt(self._sign * self.chart.determinant)
 
     def densities(self, test: Expr) -> list[tuple[Faces, Expr]]:
         """Return the integrands that are not zero, for a test field in reference coordinates."""
-        dim, result = len(self.chart.axes), []
+        dim = len(self.chart.axes)
+        result = []
         signed_pairs = list(zip(star_signs(dim, 2), increasing(dim, 2), strict=True))[::-1]
         for codim, term in enumerate((self._riemann, self._second_form, self._angle_defect)):
             faces = Faces(self._mesh, dim - codim)
@@ -71,8 +74,11 @@ class Geometry:
 
         At a spacelike bone of a space-time the angle is a boost, and there is no 2π.
         """
-        (a, b), raised = (list(each) for each in bones.normals), self.chart.raised
-        aa, ab, bb = dot(a, raised(a)), dot(b, raised(a)), dot(b, raised(b))
+        a, b = (list(each) for each in bones.normals)
+        raised = self.chart.raised
+        aa = dot(a, raised(a))
+        ab = dot(b, raised(a))
+        bb = dot(b, raised(b))
         flat = np.where(bones.on_boundary, np.pi, 2 * np.pi) / bones.valence
         plane = {(i, j): a[i] * b[j] - a[j] * b[i] for i, j in increasing(len(a), 2)}
         # In a space-time each branch must be finite on the other's bones too, and smooth at ab = 0.

@@ -21,7 +21,8 @@ from finat_glue.metric.tensor import MetricTensor
 
 def edge_endpoints(mesh: MeshGeometry) -> Array:
     """Return the coordinates of the two ends of each edge, with axes (edge, end, coordinate)."""
-    space, vertices = DoubleFormSpace(mesh, 0, 1, 1, 0), cell_vertices(mesh)
+    space = DoubleFormSpace(mesh, 0, 1, 1, 0)
+    vertices = cell_vertices(mesh)
     nodes = space.cell_node_map().values_with_halo
     endpoints = np.zeros((space.node_set.total_size, 2, mesh.geometric_dimension))
     for edge, ends in simplex(mesh.topological_dimension).get_topology()[1].items():
@@ -41,7 +42,8 @@ def metric_from_squared_lengths(
     mesh: MeshGeometry, squares: ArrayLike, *, signature: str = "lorentzian"
 ) -> Function:
     """Return the piecewise constant metric with g(e, e) = `squares`, negative if e is timelike."""
-    g, squares = Function(DoubleFormSpace(mesh, 0, 1, 1, 0), name="metric"), np.asarray(squares)
+    g = Function(DoubleFormSpace(mesh, 0, 1, 1, 0), name="metric")
+    squares = np.asarray(squares)
     if mesh.comm.allreduce(squares.shape != g.dat.data_ro.shape):
         raise ValueError(
             f"This rank needs {len(g.dat.data_ro)} lengths, one for each row of "

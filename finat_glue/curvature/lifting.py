@@ -62,7 +62,8 @@ def lift_curvature(
     allow_slivers
         Whether to go on with cells that are flat or very thin in the metric. Q can be far off.
     """
-    test, mesh = TestFunction(V), V.mesh()
+    test = TestFunction(V)
+    mesh = V.mesh()
     conditions = [bcs] if isinstance(bcs, DirichletBC) else list(bcs or ())
     admission = admitted(g, test, quadrature_degree, signature)
     sign = admission.metric.sign
@@ -80,7 +81,8 @@ def lift_curvature(
 
     exact = 2 * polynomial_degree(test)
     degree = max(exact, admission.degree)
-    metric, determinant = chart.metric, chart.determinant
+    metric = chart.metric
+    determinant = chart.determinant
     in_g = Product(V, chart.inverse, ufl.sqrt(sign * determinant), degree)
     if h is None or mesh.topological_dimension == 2:
         return in_g.solve(load, conditions, solver_parameters)
@@ -111,13 +113,15 @@ def _positive_metric(metric: MetricTensor) -> Array:
     swamp the small ones.
     """
     mesh = metric.mesh
-    corners, comm = cell_vertices(mesh)[: mesh.cell_set.size], mesh.comm
+    corners = cell_vertices(mesh)[: mesh.cell_set.size]
+    comm = mesh.comm
     arms = corners - corners.mean(axis=1, keepdims=True)
     spread = comm.allreduce(np.einsum("cvi,cvj->ij", arms, arms))
     units = np.sqrt(np.where(np.diag(spread), np.diag(spread), 1))
     # The shift serves an embedded mesh that lies in a plane.
     root = np.linalg.cholesky(spread / np.outer(units, units) + 1e-13 * np.eye(len(units)))
-    frame, coframe = units[:, None] * root, np.linalg.inv(root) / units
+    frame = units[:, None] * root
+    coframe = np.linalg.inv(root) / units
     values = Function(TensorFunctionSpace(mesh, "DG", 0)).interpolate(metric.g).dat.data_ro.real
     sizes, axes = np.linalg.eigh(frame.T @ values @ frame)
     total = comm.allreduce(np.einsum("cia,ca,cja->ij", axes, abs(sizes), axes))
@@ -128,7 +132,8 @@ def _whole_value(bc: DirichletBC) -> Expr:
     """Refuse a field of which only the trace was set: raising its indices needs the rest too."""
     value = bc.function_arg
     if isinstance(value, Function):
-        data, comm = value.dat.data_ro, value.comm
+        data = value.dat.data_ro
+        comm = value.comm
         others = np.delete(data, bc.nodes[bc.nodes < len(data)])
         size, inside, anywhere = comm.allreduce(np.array([len(others), others.any(), data.any()]))
         if size and anywhere and not inside:

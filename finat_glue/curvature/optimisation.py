@@ -12,8 +12,10 @@ from finat_glue.integration.estimates import polynomial_degree
 from finat_glue.metric.signature import SignatureCheck
 from finat_glue.metric.tensor import MetricTensor, mesh_of
 
-#: The step is found to this part of itself, and is zero if it takes more halvings than these.
-PRECISION, MAX_HALVINGS = 0.01, 200
+#: The step is found to this part of itself.
+PRECISION = 0.01
+#: A step that takes more halvings counts as zero.
+MAX_HALVINGS = 200
 
 
 @stop_annotating()
@@ -26,8 +28,10 @@ def largest_step(
     metric is sampled on all faces, vertices included, which decides it for straight cells up to
     degree 1. In a space-time no facet or bone may turn null either. Collective over the ranks.
     """
-    g, direction = ufl.as_ufl(g), ufl.as_ufl(direction)
-    mesh, step = mesh_of(g, direction), Constant(0)
+    g = ufl.as_ufl(g)
+    direction = ufl.as_ufl(direction)
+    mesh = mesh_of(g, direction)
+    step = Constant(0)
     if not g.ufl_shape == direction.ufl_shape == (mesh.geometric_dimension,) * 2:
         raise ValueError(
             f"g and direction must have the shape of a metric, not {g.ufl_shape} and "
@@ -35,7 +39,8 @@ def largest_step(
         )
     if not 0 < limit < inf:
         raise ValueError(f"limit must be positive and finite, not {limit}.")
-    dim, degree = mesh.topological_dimension, 2 * max(map(polynomial_degree, (g, direction))) + 2
+    dim = mesh.topological_dimension
+    degree = 2 * max(map(polynomial_degree, (g, direction))) + 2
     moved = MetricTensor(g + step * direction, signature, mesh)
     check = SignatureCheck(moved, degree, range(dim + 1), typed=(dim - 1, dim - 2))
     check.require()

@@ -43,8 +43,12 @@ class Product:
     """∫ ⟨Q, U⟩ density, for an inverse metric and a density on the reference cell."""
 
     def __init__(self, V: WithGeometry, inverse: Expr, density: Expr, degree: int) -> None:
-        self._V, self._inverse, self._density, self._degree = V, inverse, density, degree
-        self._mesh, self._k = V.mesh(), V.mesh().topological_dimension - 2
+        self._V = V
+        self._inverse = inverse
+        self._density = density
+        self._degree = degree
+        self._mesh = V.mesh()
+        self._k = V.mesh().topological_dimension - 2
 
     def form(self, field: Expr) -> ufl.Form:
         """Return the product of a field with the test function."""
@@ -55,7 +59,8 @@ class Product:
         self, load: ufl.BaseForm, bcs: list[DirichletBC], options: Mapping[str, Any] | None
     ) -> Function:
         """Return the field whose product is `load`, which is assembled unless a tape is on."""
-        V, lifted = self._V, Function(self._V, name="curvature")
+        V = self._V
+        lifted = Function(self._V, name="curvature")
         factors = None if V.boundary_set else Factors.of(V.ufl_element())
         is_small = factors and comb(2 * factors.degree + self._k + 2, self._k + 2) <= MAX_MOMENTS
         # The moments serve any Krylov method. Other options may ask for the matrix's entries.
@@ -84,10 +89,8 @@ class Product:
         assert factors is not None
         raising = symmetric(compound(self._inverse, self._k)) if self._k else ufl.Identity(1)
         # The kernel works in a basis with few entries, and a matrix takes it to the frame.
-        frame, pairs = (
-            factors.frame.reshape(len(factors.frame), -1),
-            np.tril_indices(len(factors.frame)),
-        )
+        frame = factors.frame.reshape(len(factors.frame), -1)
+        pairs = np.tril_indices(len(factors.frame))
         change = frame[:, qr(frame, pivoting=True)[2][: len(frame)]]
         basis = np.linalg.solve(change, frame).reshape(-1, *raising.ufl_shape)
         terms = [[(*at, c) for at, c in np.ndenumerate(each) if abs(c) > 1e-12] for each in basis]

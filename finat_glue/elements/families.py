@@ -73,7 +73,8 @@ class Family:
 
     def alias_in(self, dim: int) -> str:
         """Name the same forms in another dimension. In a lower one they are the traces."""
-        p, q = self.proxy.p, self.proxy.q
+        p = self.proxy.p
+        q = self.proxy.q
         kept = tuple(m for m in self.summands if max(p, q) <= dim and m in summands(dim, p, q))
         if not kept:
             raise ValueError(f"The forms of {self.name} vanish in dimension {dim}.")
@@ -81,7 +82,9 @@ class Family:
 
     def resolve(self, _: str, dim: int, degree: int, form_degree: None) -> tuple[str, int]:
         """Turn the alias into the name; the arguments are those of finat.ufl's aliases."""
-        p, q, rotate = self.proxy.p, self.proxy.q, self.proxy.rotate
+        p = self.proxy.p
+        q = self.proxy.q
+        rotate = self.proxy.rotate
         spec = Specification.checked(dim, degree, p, q, self.summands, rotate=rotate)
         return Family(Proxy(dim, p, q, rotate), self.summands).name, spec.degree
 
@@ -96,7 +99,9 @@ class Family:
     @lru_cache(maxsize=16)  # noqa: B019 - families live as long as the process
     def fiat_element(self, cell: Simplex, degree: int, variant: str | None) -> DoubleFormElement:
         """Build the FIAT element, once for both its fingerprint and its wrapper."""
-        p, q, rotate = self.proxy.p, self.proxy.q, self.proxy.rotate
+        p = self.proxy.p
+        q = self.proxy.q
+        rotate = self.proxy.rotate
         kind = ProductBasisElement if self.proxy.dim > FIAT_MAX_DIMENSION else DoubleFormElement
         return kind(cell, degree, p, q, self.summands, variant=variant, rotate=rotate)
 

@@ -125,7 +125,8 @@ class SeparatedElement(FiatElement):
             return self._product(self._scalar_weights, points.indices, self._coframe), points
         weights = _cleaned(dual.dense_weights())
         table = gem.Literal(weights.reshape(*self.index_shape, *weights.shape[1:]))
-        basis, value = self.get_indices(), self.get_value_indices()
+        basis = self.get_indices()
+        value = self.get_value_indices()
         entry = gem.Indexed(table, (*basis, *points.indices, *value))
         return gem.ComponentTensor(entry, (*basis, *value)), points
 
@@ -135,8 +136,10 @@ class SeparatedElement(FiatElement):
         if self._element.dual.combinations is None:
             return super()._dual_evaluation(fn, coordinate_mapping)
         moments, matrix = self._element.dual.combinations
-        points, indices = PointSet(moments.points), self.get_indices()
-        values, terms = fn(points), []
+        points = PointSet(moments.points)
+        indices = self.get_indices()
+        values = fn(points)
+        terms = []
         for _, group in groupby(sorted(moments.blocks.items()), key=lambda item: item[0][0]):
             blocks = [block for _, block in group]
             applied, summed = _apply_alike(blocks, values, points)
@@ -163,7 +166,8 @@ class SeparatedElement(FiatElement):
         Only the polynomials depend on the point, so the table is short, and TSFC moves the work on
         the coefficients and the constant forms out of the loop over the points.
         """
-        mode, degree = self._modes[sum(alpha)], self.degree - sum(alpha)
+        mode = self._modes[sum(alpha)]
+        degree = self.degree - sum(alpha)
         nodes, weights = quadrature(len(alpha), 2 * degree)
         projector = (orthonormal_polynomials(degree, nodes) * weights).T
         coefficients = _cleaned(self._scalars.tabulate(nodes, sum(alpha))[alpha] @ projector)
@@ -180,7 +184,9 @@ class SeparatedElement(FiatElement):
         TSFC takes any factor with one basis index for a table, and rejects one with two. Behind
         the delta the scalars are the only table, and the constants join the geometry.
         """
-        (c, i), value_indices, d = self.get_indices(), self.get_value_indices(), self._member
+        c, i = self.get_indices()
+        value_indices = self.get_value_indices()
+        d = self._member
         (scalar,) = remove_componenttensors([gem.Indexed(scalars, (d, i))])
         constant = gem.Indexed(gem.Literal(constants), (d, *value_indices))
         total = gem.IndexSum(gem.Delta(c, d) * scalar * constant, (d, *summed))

@@ -38,13 +38,15 @@ class DoubleFormPullback(AbstractPullback):
     def physical_value_shape(
         self, element: AbstractFiniteElement, domain: AbstractDomain
     ) -> tuple[int, ...]:
-        shape, rank = element.reference_value_shape, len(self._axes)
+        shape = element.reference_value_shape
+        rank = len(self._axes)
         return shape[: len(shape) - rank] + (domain.geometric_dimension,) * rank
 
     def _map(self, expr: Expr, scale: Expr, covariant: Expr, contravariant: Expr) -> Expr:
         # In index notation, because UFL has lowered its tensor algebra by now.
         leading = indices(len(expr.ufl_shape) - len(self._axes))
-        old, new = indices(len(self._axes)), indices(len(self._axes))
+        old = indices(len(self._axes))
+        new = indices(len(self._axes))
         result = expr[*leading, *old] if expr.ufl_shape else expr
         for factor, i, j in zip(self._axes, new, old, strict=True):
             result = (contravariant[i, j] if factor is Factor.FLUX else covariant[j, i]) * result

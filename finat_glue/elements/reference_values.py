@@ -30,7 +30,8 @@ def local_coefficients(field: Field) -> NDArray:
 
 def set_local_coefficients(field: Field, coefficients: NDArray) -> None:
     """Undo `local_coefficients`. Where cells differ by round-off, a node's owner decides."""
-    space, data = field.function_space(), field.dat.data_wo_with_halos
+    space = field.function_space()
+    data = field.dat.data_wo_with_halos
     data.reshape(-1, space.block_size)[space.cell_node_map().values_with_halo] = coefficients
     field.dat.halo_valid = False
 

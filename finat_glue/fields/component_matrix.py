@@ -77,7 +77,8 @@ class ComponentMatrix:
             return ufl.grad(self.matrix)
         # On a surface it is the tangential part of the gradient in the surrounding space.
         left, right = (compound(self.frame, k) for k in (self.p, self.q))
-        slope, (a, b, c, i, j, k) = ufl.grad(left * self.matrix * right.T), ufl.indices(6)
+        slope = ufl.grad(left * self.matrix * right.T)
+        a, b, c, i, j, k = ufl.indices(6)
         return ufl.as_tensor(
             slope[a, b, c] * left[a, i] * right[b, j] * self.frame[c, k], (i, j, k)
         )
@@ -86,7 +87,8 @@ class ComponentMatrix:
 @cache
 def _wedges(dim: int, k: int) -> Array:
     """Return the signs with e^i ∧ e^I = signs[K, I, i] e^K, for the k-forms e^I."""
-    lower, higher = increasing(dim, k), increasing(dim, k + 1)
+    lower = increasing(dim, k)
+    higher = increasing(dim, k + 1)
     signs = np.zeros((len(higher), len(lower), dim))
     for row, index in enumerate(higher):
         for i, sign, rest in contractions(index):

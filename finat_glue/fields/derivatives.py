@@ -64,7 +64,8 @@ def derivative_form(
     first, second = _fields(phi, psi, side)
     _require_partners(first, second, _test_degrees(first, side), side)
     field, test = (ComponentMatrix.of(each) for each in (first, second))
-    mesh, order = first.mesh, sum(SIDES[side])
+    mesh = first.mesh
+    order = sum(SIDES[side])
     for role, each in (("phi", field), ("psi", test)):
         if extract_type(each.matrix, Restricted):
             raise ValueError(f"derivative_form sees one cell at a time; give {role} no side.")
@@ -81,7 +82,8 @@ def derivative_form(
     else:
         test = replace(test, matrix=ufl.conj(test.matrix))
     if side == "right":
-        field, test = field.T, test.T
+        field = field.T
+        test = test.T
 
     integrals = []
     for faces, scale, form in _terms(field, mesh, order):
@@ -122,7 +124,9 @@ def _terms(
     if order == 2 and phi.p and phi.q:
         bones = Faces(mesh, dim - 2)
         a, b = _normals(bones, phi)
-        aa, ab, bb = ufl.dot(a, a), ufl.dot(a, b), ufl.dot(b, b)
+        aa = ufl.dot(a, a)
+        ab = ufl.dot(a, b)
+        bb = ufl.dot(b, b)
         # φ(normal; conormal) of both facets. Their lengths cancel against the bone's volume.
         corners = phi.interior(a).T.interior(b - ab / aa * a)
         corners -= phi.interior(b).T.interior(ab / bb * b - a)
@@ -202,7 +206,8 @@ def _space(dim: int, p: int, q: int) -> str:
 
 
 def _test_degrees(phi: DoubleFormField, side: str) -> tuple[int, int]:
-    dim, (left, right) = phi.dim, SIDES[side]
+    dim = phi.dim
+    left, right = SIDES[side]
     if max(phi.p + left, phi.q + right) > dim:
         raise ValueError(
             f"A ({phi.p},{phi.q})-form in {dim}D has no derivative on the side {side!r}, where its "

@@ -63,7 +63,8 @@ class DoubleFormField(FormValue):
     @classmethod
     def from_exact(cls, form: DoubleForm, mesh: AbstractDomain) -> DoubleFormField:
         """Return an exact form in the mesh's coordinates. On a surface that is its pullback."""
-        zero, size = cls(0, 0, 0, mesh=mesh), mesh.geometric_dimension
+        zero = cls(0, 0, 0, mesh=mesh)
+        size = mesh.geometric_dimension
         if not isinstance(form, DoubleForm) or form.dim != size:
             raise ValueError(f"This mesh needs a DoubleForm on R^{size}, not {form!r}.")
         p, q = require_degrees(zero.dim, form.p, form.q)
@@ -195,7 +196,8 @@ class DoubleFormField(FormValue):
         """Return δ_L φ = -Σ g^ij e_j ⌟ ∇_i φ, the formal adjoint of d_L."""
         require_degrees(self.dim, self.p - 1, self.q)
         metric = self._metric(metric)
-        inverse, slopes = self._inverse(metric), self._slopes(metric, in_left_factor=True)
+        inverse = self._inverse(metric)
+        slopes = self._slopes(metric, in_left_factor=True)
         return self._sum(
             [
                 (-sign * self._basis(rest, right), inverse[i, j] * c)
@@ -227,7 +229,8 @@ class DoubleFormField(FormValue):
         return self._sum(terms, continuity)
 
     def _alternated(self, tensor: Expr, p: int, q: int, continuity: Continuity) -> DoubleFormField:
-        in_frame, count = on_axes(self._coframe, tensor, range(p + q)), factorial(p) * factorial(q)
+        in_frame = on_axes(self._coframe, tensor, range(p + q))
+        count = factorial(p) * factorial(q)
         return self._sum(
             [
                 (sign * self._basis(left, right) / count, in_frame[index] if index else in_frame)
@@ -255,7 +258,8 @@ class DoubleFormField(FormValue):
     def _slopes(self, metric: Metric | None, *, in_left_factor: bool) -> list[Terms]:
         """Return ∇_i φ for each vector of the frame."""
         proxy = self._proxy(None)
-        value, slopes = self._write(proxy), []
+        value = self._write(proxy)
+        slopes = []
         require_gradient("This field", value, self.mesh)
         for i in range(self.dim):
             if extract_unique_domain(value) is None:

@@ -148,7 +148,8 @@ class FormValue:
 
     def __getitem__(self, key: tuple[int | Sequence[int], int | Sequence[int]]) -> Expr:
         """Return φ(e_I; e_J) for ``[I, J]``, along the mesh's axes, in any order."""
-        size, given = self.mesh.geometric_dimension, key if isinstance(key, tuple) else ()
+        size = self.mesh.geometric_dimension
+        given = key if isinstance(key, tuple) else ()
         slots = [tuple(each) if isinstance(each, Sequence) else (each,) for each in given]
         index = tuple(i for each in slots for i in each)
         if [*map(len, slots)] != [self.p, self.q] or not all(i in range(size) for i in index):
@@ -167,7 +168,8 @@ class FormValue:
         result = self._with({key: c(side) for key, c in self._components.items()}, self._continuity)
         result._sides = side
         if not isinstance(self._frame, ufl.Identity):
-            result._frame, result._coframe = self._frame(side), self._coframe(side)
+            result._frame = self._frame(side)
+            result._coframe = self._coframe(side)
         return result
 
     def tensor(self) -> Expr:
@@ -239,7 +241,8 @@ class FormValue:
 
     def _with(self, components: Components, continuity: Continuity) -> Self:
         result = copy(self)
-        result._components, result._continuity = components, continuity
+        result._components = components
+        result._continuity = continuity
         return result
 
     def _joined(self, other: FormValue) -> Self:
@@ -259,7 +262,8 @@ class FormValue:
         result = self._with({}, self._continuity if continuity is None else continuity)
         first = terms[0][0]
         result.p, result.q = require_degrees(self.dim, first.p, first.q)
-        result._components, result._rotate = self._collected(terms), None
+        result._components = self._collected(terms)
+        result._rotate = None
         if result._continuity < self._continuity is Continuity.FULL:
             # The derivatives of a smooth field, and its parts, are smooth too.
             is_whole = recognise(result._matrix(), self.mesh).is_whole

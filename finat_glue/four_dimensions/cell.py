@@ -66,7 +66,8 @@ class Trace(FIAT.HDivTrace):
             for facet in range(DIM + 1)
         }
         FiniteElement.__init__(self, CELL, _point_values(points), degree, DIM - 1)
-        self.dg_elements, self.polydegree = {DIM - 1: on_facet}, degree
+        self.dg_elements = {DIM - 1: on_facet}
+        self.polydegree = degree
 
 
 def _point_family(variant: str | None, discontinuous: bool) -> str:

@@ -64,20 +64,23 @@ def _neighbours(slabs: Slabs, vertices: Indices) -> list[Indices]:
     _, facet = distinct_rows(facets)
     order = np.argsort(facet)
     shared = np.flatnonzero(np.diff(facet[order]) == 0)
-    first, second = cells[order[shared]], cells[order[shared + 1]]
+    first = cells[order[shared]]
+    second = cells[order[shared + 1]]
     return slabs.send(np.r_[first, second], np.r_[second, first])
 
 
 def _partition(slabs: Slabs, places: Indices, neighbours: Indices) -> Indices:
     """Return the rank for each cell of the slab."""
-    comm, size = slabs.comm, len(slabs.numbers)
+    comm = slabs.comm
+    size = len(slabs.numbers)
     few = slabs.count < MIN_CELLS_TO_PARTITION * comm.size
     if comm.size == 1 or few or DEFAULT_PARTITIONER not in ("parmetis", "ptscotch"):
         return np.full(size, comm.rank)
     graph = csr_array((np.ones(len(places)), (places, neighbours)), shape=(size, slabs.count))
     csr = graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType), graph.data
     adjacency = PETSc.Mat().createAIJ(((size, slabs.count),) * 2, csr=csr, comm=comm)
-    partitioning, ranks = PETSc.MatPartitioning().create(comm), PETSc.IS()
+    partitioning = PETSc.MatPartitioning().create(comm)
+    ranks = PETSc.IS()
     partitioning.setAdjacency(adjacency)
     partitioning.setType(DEFAULT_PARTITIONER)
     partitioning.apply(ranks)

@@ -29,7 +29,9 @@ def _convert(original: Callable[..., tuple], element: FiniteElementBase, **kwarg
     """FIAT's own elements fail on a pentatope, and not all of them at once."""
     if element.cell != ufl.pentatope:
         return original(element, **kwargs)
-    family, degree, variant = element.family(), element.degree(), element.variant()
+    family = element.family()
+    degree = element.degree()
+    variant = element.variant()
     if family in FAMILIES or family in ("Quadrature", "Boundary Quadrature"):
         return original(element, **kwargs)
     if family in ("Lagrange", "Discontinuous Lagrange", "Real"):
@@ -67,7 +69,8 @@ def _circumradius(original: Callable[..., Expr], self: Any, o: Expr) -> Expr:
     if mesh.ufl_cell() != ufl.pentatope or not mesh.is_piecewise_linear_simplex_domain():
         return original(self, o)
     # The centre c, seen from the first vertex, has c · e = |e|² / 2 for each edge e from there.
-    J, K = self.jacobian(ufl.Jacobian(mesh)), self.jacobian_inverse(ufl.JacobianInverse(mesh))
+    J = self.jacobian(ufl.Jacobian(mesh))
+    K = self.jacobian_inverse(ufl.JacobianInverse(mesh))
     rows, columns = map(range, J.ufl_shape)
     halves = [sum(J[i, a] ** 2 for i in rows) / 2 for a in columns]
     return ufl.sqrt(sum(sum(halves[a] * K[a, i] for a in columns) ** 2 for i in rows))

@@ -53,7 +53,8 @@ def _hierarchy(
     step = natural("refinements_per_level", refinements_per_level, least=1)
     count = natural("refinement_levels", refinement_levels) * step
     cell_slabs(mesh.comm, mesh.topology_dm.slabs.count * CHILDREN ** min(count, 20))
-    meshes, down = [mesh], {}
+    meshes = [mesh]
+    down = {}
     up: dict[Fraction, Indices | None] = {Fraction(0): None}
     for level in range(count):
         coarse = meshes[-1]
@@ -70,7 +71,8 @@ def _hierarchy(
 
 def _refined(coarse: MeshGeometry) -> tuple[MeshGeometry, Indices, Indices]:
     """Return the next level, and for each of its cells the parent and its place among 16."""
-    plex, order = coarse.topology_dm, coarse.cell_closure[:, -1]
+    plex = coarse.topology_dm
+    order = coarse.cell_closure[:, -1]
     vertices = children_of(_new_vertices(coarse.comm, plex.cell_vertices), DIM, 2)
     owned = np.repeat(np.argsort(order) < coarse.cell_set.size, CHILDREN)
     facets = Connectivity(vertices).cell_faces(DIM - 1)
@@ -84,10 +86,12 @@ def _refined(coarse: MeshGeometry) -> tuple[MeshGeometry, Indices, Indices]:
     name = f"{coarse.name}_refined"
     topology = mesh_topology(fine, name)
     cells = topology.cell_closure[:, -1]
-    parents, places = np.argsort(order)[parents[cells]], places[cells]
+    parents = np.argsort(order)[parents[cells]]
+    places = places[cells]
     space = FunctionSpace(topology, coarse.ufl_coordinate_element())
     coordinates = CoordinatelessFunction(space, name=f"{name}_coordinates")
-    element, nodes = fiat_element(coordinates), local_coefficients(coarse.coordinates)
+    element = fiat_element(coordinates)
+    nodes = local_coefficients(coarse.coordinates)
     points = barycentric(np.array([next(iter(f.get_point_dict())) for f in element.dual_basis()]))
     images = np.empty((len(cells), *nodes.shape[1:]), dtype=nodes.dtype)
     for place, corners in enumerate(child_corners(DIM, 2)):

@@ -58,7 +58,8 @@ def _code(original: Callable[..., str], kernel: op2.GlobalKernel, comm: MPI.Comm
 
     Each process comes here once for each kernel, whether or not that is in a cache on disk.
     """
-    needed, (limit, _) = _stack_bytes(kernel), resource.getrlimit(resource.RLIMIT_STACK)
+    needed = _stack_bytes(kernel)
+    limit, _ = resource.getrlimit(resource.RLIMIT_STACK)
     if needed > STACK_RESERVE:
         with raised_together(comm):
             if limit != resource.RLIM_INFINITY and needed > limit - STACK_RESERVE:

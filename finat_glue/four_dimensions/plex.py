@@ -77,7 +77,9 @@ class PentatopePlex(PETSc.DMPlex):
         """Join the ranks, each of which gives its `owned` cells and their neighbours."""
         plex = cls().create(comm=slabs.comm)
         plex.setDimension(DIM)
-        plex.slabs, plex.cell_numbers, plex.cell_vertices = slabs, numbers, vertices
+        plex.slabs = slabs
+        plex.cell_numbers = numbers
+        plex.cell_vertices = vertices
         connectivity = Connectivity(plex.cell_vertices)
         faces = [*map(connectivity.faces, range(DIM)), plex.cell_vertices]
         cell_faces = [*map(connectivity.cell_faces, range(DIM)), np.arange(len(owned))[:, None]]
@@ -163,6 +165,7 @@ class PentatopePlex(PETSc.DMPlex):
         ghosts, owners = (
             np.concatenate(part).astype(PETSc.IntType) for part in zip(*found, strict=True)
         )
-        order, forest = np.argsort(ghosts), self.getPointSF()
+        order = np.argsort(ghosts)
+        forest = self.getPointSF()
         forest.setGraph(self.getChart()[1], ghosts[order], owners[order].ravel())
         self.setPointSF(forest)

@@ -48,7 +48,8 @@ def _locate(
 
 def _corners(mesh: MeshGeometry) -> Array:
     """Firedrake repeats a search on some ranks alone, which must then not exchange the halo."""
-    cache, version = mesh.geometric_shared_data_cache[__name__], mesh.coordinates.dat.dat_version
+    cache = mesh.geometric_shared_data_cache[__name__]
+    version = mesh.coordinates.dat.dat_version
     if cache.get("version") != version:
         cache.update(corners=cell_vertices(mesh), version=version)
     return cache["corners"]
@@ -58,23 +59,28 @@ def _nearest_cells(
     corners: Array, points: Array, tolerance: float, ignored: Indices
 ) -> tuple[Indices, Array, Array]:
     """The distance is Firedrake's, in the reference cell, plus that from the cell's plane."""
-    cells, distances = np.full(len(points), -1, dtype=IntType), np.full(len(points), np.inf)
+    cells = np.full(len(points), -1, dtype=IntType)
+    distances = np.full(len(points), np.inf)
     places = np.zeros_like(points)
     finite = np.flatnonzero(np.isfinite(points).all(axis=1))
     tree = KDTree(points[finite])
-    lower, upper = corners.min(axis=1), corners.max(axis=1)
+    lower = corners.min(axis=1)
+    upper = corners.max(axis=1)
     sizes = (upper - lower).max(axis=1)
     share = min(1, CELLS_NEAR_A_POINT / max(1, len(corners)))
     for batch in batches(len(corners), 1 + int(share * len(points)) * points.shape[1] ** 2):
-        middles, radii = (lower + upper)[batch] / 2, (0.5 + tolerance) * sizes[batch]
+        middles = (lower + upper)[batch] / 2
+        radii = (0.5 + tolerance) * sizes[batch]
         near = tree.query_ball_point(middles, radii, p=np.inf)
         counts = np.array([*map(len, near)])
         if not counts.any():
             continue
-        batch, counts = batch[counts > 0], counts[counts > 0]
+        batch = batch[counts > 0]
+        counts = counts[counts > 0]
         edges = corners[batch, 1:] - corners[batch, :1]
         gradients, edges = (np.repeat(a, counts, axis=0) for a in (np.linalg.pinv(edges), edges))
-        cell, point = np.repeat(batch, counts), finite[np.concatenate(near).astype(int)]
+        cell = np.repeat(batch, counts)
+        point = finite[np.concatenate(near).astype(int)]
         offsets = points[point] - corners[cell, 0]
         place = (offsets[:, :, None] * gradients).sum(axis=1)
         distance = np.maximum(-barycentric(place), 0).sum(axis=1)
@@ -87,7 +93,8 @@ def _nearest_cells(
         better = better[np.argsort(distance[better], kind="stable")]
         found, first = np.unique(point[better], return_index=True)
         best = better[first]
-        cells[found], distances[found] = cell[best], distance[best]
+        cells[found] = cell[best]
+        distances[found] = distance[best]
         places[found, : place.shape[1]] = place[best]
     return cells, places, distances
 

@@ -22,7 +22,8 @@ class Slabs:
     """`count` rows, of which each rank holds an equal run of consecutive ones."""
 
     def __init__(self, comm: MPI.Comm, count: int) -> None:
-        self.comm, self.count = comm, count
+        self.comm = comm
+        self.count = count
         self._starts = np.arange(comm.size + 1) * count // comm.size
         #: The rows of this rank.
         self.own = slice(*self._starts[comm.rank : comm.rank + 2].tolist())

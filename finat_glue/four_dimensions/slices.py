@@ -74,20 +74,24 @@ def _cut(mesh: MeshGeometry, corners: Array, w: float) -> tuple[Indices, Array]:
     if not mesh.comm.allreduce(bool((heights < 0).any())):
         heights = -heights
     order = np.argsort(heights >= 0, axis=1, kind="stable")
-    cells, pieces = [], []
+    cells = []
+    pieces = []
     for below in range(1, DIM + 1):
         (chosen,) = np.nonzero((heights < 0).sum(axis=1) == below)
         for path in _staircases(below, DIM + 1 - below):
-            low, high = order[chosen][:, path[:, 0]], order[chosen][:, below + path[:, 1]]
+            low = order[chosen][:, path[:, 0]]
+            high = order[chosen][:, below + path[:, 1]]
             under, over = (
                 np.take_along_axis(heights[chosen], i, 1)[..., None] for i in (low, high)
             )
             unit = np.eye(DIM + 1)
             cells.append(chosen)
             pieces.append((over * unit[low] - under * unit[high]) / (over - under))
-    cell, piece = np.concatenate(cells), np.concatenate(pieces)
+    cell = np.concatenate(cells)
+    piece = np.concatenate(pieces)
     kept = np.linalg.svd(piece, compute_uv=False)[:, -1] > ROUND_OFF
-    cell, piece = cell[kept], piece[kept]
+    cell = cell[kept]
+    piece = piece[kept]
     if not mesh.comm.allreduce(len(cell)):
         raise ValueError(f"The plane w = {w} does not cut the mesh.")
     inverted = np.linalg.det(np.diff(piece @ corners[cell, :, :-1], axis=1)) < 0
@@ -104,7 +108,8 @@ def _staircases(rows: int, columns: int) -> Iterator[Indices]:
 
 def _values(function: Function, cells: Indices, weights: Array) -> Array:
     """Return a field at barycentric coordinates, with axes (piece, node, component)."""
-    mesh, degree = function.function_space().mesh(), function.ufl_element().embedded_superdegree
+    mesh = function.function_space().mesh()
+    degree = function.ufl_element().embedded_superdegree
     if function.ufl_shape:
         space = TensorFunctionSpace(mesh, "DG", degree, shape=function.ufl_shape)
     else:
@@ -138,7 +143,9 @@ def _as_vtu(points: Array, fields: dict[str, Array]) -> str:
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
     count, size, _ = points.shape
-    grid, coordinates, cells = vtkUnstructuredGrid(), vtkPoints(), vtkCellArray()
+    grid = vtkUnstructuredGrid()
+    coordinates = vtkPoints()
+    cells = vtkCellArray()
     coordinates.SetData(numpy_to_vtk(points.reshape(-1, 3), deep=True))
     cells.SetData(size, numpy_to_vtkIdTypeArray(np.arange(count * size), deep=True))
     grid.SetPoints(coordinates)

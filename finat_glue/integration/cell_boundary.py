@@ -40,7 +40,9 @@ class CellBoundaryMeasure(ufl.Measure):
 
 
 def _on_the_boundary(integral: ufl.Integral) -> ufl.Integral:
-    mesh, integrand, metadata = integral.ufl_domain(), integral.integrand(), integral.metadata()
+    mesh = integral.ufl_domain()
+    integrand = integral.integrand()
+    metadata = integral.metadata()
     _require_support(integral)
     dim = mesh.topological_dimension
     facets = Faces(mesh, dim - 1)
@@ -58,7 +60,8 @@ def _on_the_boundary(integral: ufl.Integral) -> ufl.Integral:
 
 
 def _require_support(integral: ufl.Integral) -> None:
-    mesh, integrand = integral.ufl_domain(), integral.integrand()
+    mesh = integral.ufl_domain()
+    integrand = integral.integrand()
     if not mesh.ufl_cell().is_simplex:
         raise ValueError(f"ds_cell needs simplices, not {mesh.ufl_cell().cellname} cells.")
     if "quadrature_rule" in integral.metadata():

@@ -42,7 +42,8 @@ _KEPT: WeakKeyDictionary[object, dict[tuple[str, int], np.ndarray]] = WeakKeyDic
 def _kept_with_the_topology(method: Callable[["Faces"], np.ndarray]) -> Any:
     @wraps(method)
     def kept(self: "Faces") -> np.ndarray:
-        arrays, key = _KEPT.setdefault(self.mesh.topology, {}), (method.__name__, self.dim)
+        arrays = _KEPT.setdefault(self.mesh.topology, {})
+        key = (method.__name__, self.dim)
         if key not in arrays:
             arrays[key] = method(self)
         return arrays[key]
@@ -54,7 +55,8 @@ class Faces:
     """The faces of dimension `dim` of every cell, in the coordinates of the reference cell."""
 
     def __init__(self, mesh: MeshGeometry, dim: int) -> None:
-        self.mesh, self.dim = mesh, dim
+        self.mesh = mesh
+        self.dim = dim
         self._cell_dim = mesh.topological_dimension
         #: Of each face, in the reference cell.
         self.vertices = list(simplex(self._cell_dim).get_topology()[dim].values())

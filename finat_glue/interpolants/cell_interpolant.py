@@ -46,13 +46,16 @@ def cell_interpolant(expression: Expr | float, space: WithGeometry) -> Expr:
         A `DoubleFormSpace`, broken or not. Its variant decides the moments and their quadrature.
     """
     install_point_sums()
-    element, operand = _element(space), ufl.as_ufl(expression)
-    mesh, rule = space.mesh(), interpolation_rule(element)
+    element = _element(space)
+    operand = ufl.as_ufl(expression)
+    mesh = space.mesh()
+    rule = interpolation_rule(element)
     _require_support(operand, space)
     reference = element.pullback.apply_inverse(operand, mesh)
     components = ufl.as_vector([_pairing(dual, reference) for dual in rule.coframe])
 
-    weights, (a, f, g) = PointWeights(element), ufl.indices(3)
+    weights = PointWeights(element)
+    a, f, g = ufl.indices(3)
     if len(weights.ufl_shape) == 2:
         terms = Product(weights[a, f], components[f])
     else:

@@ -34,7 +34,8 @@ class PointWeights(ConstantValue):
 
     def __init__(self, element: FiniteElement) -> None:
         super().__init__()
-        self._element, self.ufl_shape = element, interpolation_rule(element).weights.shape[1:]
+        self._element = element
+        self.ufl_shape = interpolation_rule(element).weights.shape[1:]
 
     def ufl_element(self) -> FiniteElement:
         return self._element
@@ -63,7 +64,8 @@ class PointSum(CellAvg):
 
 def _own_weights(point_sum: PointSum) -> PointWeights | None:
     """Return the weights of a sum, not those of sums inside it; none if its terms have vanished."""
-    pending, seen = list(point_sum.ufl_operands), set()
+    pending = list(point_sum.ufl_operands)
+    seen = set()
     while pending:
         node = pending.pop()
         if isinstance(node, PointWeights):
@@ -90,7 +92,8 @@ def _translate_sum(original: Callable[..., gem.Node], self: Any, o: CellAvg) -> 
         return original(self, o)
     if (weights := _own_weights(o)) is None:
         return gem.Zero(o.ufl_shape)
-    outer, points = self.context, PointSet(interpolation_rule(weights.ufl_element()).points)
+    outer = self.context
+    points = PointSet(interpolation_rule(weights.ufl_element()).points)
     mesh = extract_unique_domain(o) or next(iter(outer.domain_integral_type_map))
     inner = fem.PointSetContext(
         # On a facet too, the points are those of the cell.
@@ -102,7 +105,8 @@ def _translate_sum(original: Callable[..., gem.Node], self: Any, o: CellAvg) -> 
         scalar_type=outer.scalar_type,
         use_canonical_quadrature_point_ordering=False,
     )
-    terms, axes = map_expr_dag(inner.translator, o.ufl_operands[0]), gem.indices(len(o.ufl_shape))
+    terms = map_expr_dag(inner.translator, o.ufl_operands[0])
+    axes = gem.indices(len(o.ufl_shape))
     total = gem.IndexSum(gem.Indexed(terms, axes), points.indices)
     # TSFC would not conjugate a table.
     if total.free_indices and not outer.complex_mode:

@@ -38,12 +38,14 @@ class InterpolationRule:
 @lru_cache(maxsize=16)
 def interpolation_rule(element: FiniteElement) -> InterpolationRule:
     """Return the rule of a double-form element."""
-    family, degree = FAMILIES[element.family()], element.degree()
+    family = FAMILIES[element.family()]
+    degree = element.degree()
     proxy = family.proxy
     fiat = family.fiat_element(simplex(proxy.dim), degree, element.variant())
     separation = None if fiat.dual.combinations else fiat.dual.separation
     if separation:
-        members, duals = separation.frame, separation.coframe
+        members = separation.frame
+        duals = separation.coframe
     else:
         members, duals = (
             proxy.from_components(

@@ -50,10 +50,12 @@ def mesh_on(
 
 def _coordinates(space: WithGeometry, marked: MarkedCells | None, chart: int) -> Function:
     """Return the geometry of the first rank's `marked`, from a plex that had `chart` points."""
-    mesh, dim = space.mesh(), space.mesh().topological_dimension
+    mesh = space.mesh()
+    dim = space.mesh().topological_dimension
     original = np.arange(chart, dtype=np.int64)
     if mesh.sfBC:
-        before, original = original, np.zeros(mesh.topology_dm.getChart()[1], dtype=np.int64)
+        before = original
+        original = np.zeros(mesh.topology_dm.getChart()[1], dtype=np.int64)
         mesh.sfBC.bcastBegin(MPI.INT64_T, before, original, MPI.REPLACE)
         mesh.sfBC.bcastEnd(MPI.INT64_T, before, original, MPI.REPLACE)
     functionals = space.finat_element.fiat_equivalent.dual_basis()
@@ -61,7 +63,8 @@ def _coordinates(space: WithGeometry, marked: MarkedCells | None, chart: int) ->
 
     def images(closures: Indices) -> Array:
         assert marked is not None
-        cells, vertices = closures[:, -1], closures[:, : dim + 1] - len(marked.cells)
+        cells = closures[:, -1]
+        vertices = closures[:, : dim + 1] - len(marked.cells)
         # Firedrake has put each cell's vertices in an order of its own.
         orders = (vertices[:, :, None] == marked.cells[cells, None, :]).argmax(axis=2)
         result = np.zeros((len(cells), len(nodes), marked.points.shape[2]))

@@ -62,7 +62,8 @@ def _is_ours(mesh: object) -> bool:
 
 def _has_plain_coordinates(mesh: MeshGeometry) -> bool:
     """Return whether each cell is the image of a simplex under any polynomial of one degree."""
-    element, basis = mesh.ufl_coordinate_element(), mesh.coordinates.function_space().finat_element
+    element = mesh.ufl_coordinate_element()
+    basis = mesh.coordinates.function_space().finat_element
     return (
         mesh.ufl_cell().is_simplex
         and element.family() in POLYNOMIALS
@@ -99,7 +100,8 @@ def _inherit(
     if not keeps_its_degree and not ancestors.is_off_its_plex(parent, places):
         return child
     element = parent.ufl_coordinate_element().reconstruct(cell=child.ufl_cell())
-    dim, degree = child.topological_dimension, element.degree()
+    dim = child.topological_dimension
+    degree = element.degree()
     lattice = np.array(exponents_of_degree(dim + 1, degree)) / degree
     cells, corners = locate(make_mesh_from_mesh_topology(parent.topology, parent.name))
     images = _images(parent, cells, lattice @ corners)
@@ -119,7 +121,8 @@ def _inherit(
 
 def _images(mesh: MeshGeometry, cells: Indices, points: Array) -> Array:
     """Map reference points, with axes (cell, point, coordinate), each by its own cell."""
-    element, nodes = fiat_element(mesh.coordinates), local_coefficients(mesh.coordinates).real
+    element = fiat_element(mesh.coordinates)
+    nodes = local_coefficients(mesh.coordinates).real
     images = np.zeros((*points.shape[:2], mesh.geometric_dimension))
     for batch in batches(len(cells), points.shape[1] * nodes.shape[1]):
         table = element.tabulate(0, np.concatenate(points[batch]))[(0,) * points.shape[2]]
@@ -130,7 +133,8 @@ def _images(mesh: MeshGeometry, cells: Indices, points: Array) -> Array:
 def _refined(parent: MeshGeometry, child: MeshGeometry, sources: Indices) -> MeshGeometry:
     def locate(straight: MeshGeometry) -> Places:
         cells = coarse_to_fine_cells(parent, child, sources)[1][:, 0]
-        outer, inner = cell_vertices(straight)[cells], cell_vertices(child)[: len(cells)]
+        outer = cell_vertices(straight)[cells]
+        inner = cell_vertices(child)[: len(cells)]
         edges = outer[:, 1:] - outer[:, :1]
         is_flat = len(cells) > 0 and (np.linalg.matrix_rank(edges) < edges.shape[1]).any()
         if parent.comm.allreduce(bool(is_flat or (cells < 0).any())):
@@ -146,7 +150,8 @@ def _refined(parent: MeshGeometry, child: MeshGeometry, sources: Indices) -> Mes
 
 def _part(parent: MeshGeometry, child: MeshGeometry) -> MeshGeometry:
     def locate(_: MeshGeometry) -> Places:
-        plex, dim = parent.topology_dm, parent.topological_dimension
+        plex = parent.topology_dm
+        dim = parent.topological_dimension
         closures = child.topology_dm.getSubpointIS().indices[child.cell_closure]
         closures = closures[: child.cell_set.size]
         points = closures[:, -1]
@@ -161,7 +166,8 @@ def _part(parent: MeshGeometry, child: MeshGeometry) -> MeshGeometry:
 
 def _mesh(original: Callable[..., MeshGeometry], meshfile: Any, **kwargs: Any) -> MeshGeometry:
     """A script may have imported `Submesh` before us, but that calls this."""
-    mesh, parent = original(meshfile, **kwargs), kwargs.get("submesh_parent")
+    mesh = original(meshfile, **kwargs)
+    parent = kwargs.get("submesh_parent")
     if parent is None or not _must_inherit(parent, mesh):
         return mesh
     return _part(parent, mesh)

@@ -53,7 +53,8 @@ def read_gmsh(
     comm, name, distribution_parameters
         As for Firedrake's meshes.
     """
-    refinements, path = natural("refinements", refinements), Path(path)
+    refinements = natural("refinements", refinements)
+    path = Path(path)
     cut = [cut] if isinstance(cut, int | str) else list(cut)
     marked = facts = None
     with raised_together(comm):

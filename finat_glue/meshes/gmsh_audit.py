@@ -120,7 +120,9 @@ def _format_2(bodies: dict[str, bytes], is_binary: bool, shape: Shape) -> list[n
             place += 3
         else:
             # After the element's tag stand its type and the number of its labels.
-            kind, run, labels = words[place + 1], 1, words[place + 2] + 2
+            kind = words[place + 1]
+            run = 1
+            labels = words[place + 2] + 2
         corners = shape(kind)[1]
         section.require(labels >= 0 and place + run * (1 + labels + corners) <= len(words))
         for _ in range(run):

@@ -50,7 +50,8 @@ def read_cells(path: Path, periodic: bool) -> MarkedCells:
     if (np.sort(nodes) != np.sort(nodes[first])[cell_of_row]).any():
         raise ValueError("lists a cell twice, with different nodes between its vertices.")
     ends = np.cumsum([len(block["nodes"]) for block in cell_blocks])
-    nodes, vertex = nodes[first], _vertex_of_node(rows(content["pairs"]), len(position), periodic)
+    nodes = nodes[first]
+    vertex = _vertex_of_node(rows(content["pairs"]), len(position), periodic)
     # Nodes that are no cell's vertex get negative numbers, and the others consecutive ones.
     is_used = np.isin(np.arange(len(vertex)), vertex[nodes[:, : dim + 1]])
     vertex = np.where(is_used, np.cumsum(is_used) - 1, -1)[vertex]
@@ -85,7 +86,8 @@ def _parse(path: Path) -> dict[str, Any]:
         raise ValueError("reading it needs the gmsh module: pip install gmsh")
     with TemporaryDirectory() as folder:
         # A copy, since Gmsh goes by the suffix and would run a script that lies beside the file.
-        source, target = Path(folder, "mesh.msh"), Path(folder, "mesh.pickle")
+        source = Path(folder, "mesh.msh")
+        target = Path(folder, "mesh.pickle")
         source.write_bytes(data)
         is_format_2 = re.match(rb"\S+\s+2", data) is not None
         program = Path(__file__).with_name("gmsh_parser.py")

@@ -18,7 +18,8 @@ from finat_glue.strata import label_values, set_stratum, stratum
 LABELS = {"cell": CELL_SETS_LABEL, "facet": FACE_SETS_LABEL}
 #: The pieces of overlapping groups are numbered from here, above any group.
 FIRST_PIECE = 2**30
-NAMES, VERSION = "finat_glue_groups_", 1
+NAMES = "finat_glue_groups_"
+VERSION = 1
 #: PETSc limits the length of a path in a checkpoint.
 CHUNK = 1000
 
@@ -36,7 +37,9 @@ class Groups(Mapping[int | str, int]):
         self, kind: str, names: Mapping[int, str], pieces: Sequence[Sequence[int]] = ()
     ) -> None:
         """Each piece is given by the groups in which it lies."""
-        self._kind, self._names, self._pieces = kind, dict(names), pieces
+        self._kind = kind
+        self._names = dict(names)
+        self._pieces = pieces
         self._numbers: dict[int | str, int] = {number: number for number in names}
         self._numbers |= {name: number for number, name in names.items() if name}
 
@@ -126,7 +129,9 @@ def _stored_names(plex: PETSc.DMPlex) -> Names:
 
 def _drop_pieces(topology: MeshTopology, kind: str) -> None:
     """The parent's pieces do not fit if the groups have changed."""
-    plex, label, parent = topology.topology_dm, LABELS[kind], topology.submesh_parent
+    plex = topology.topology_dm
+    label = LABELS[kind]
+    parent = topology.submesh_parent
     if (inherited := groups_of(parent, kind)) and inherited.next_piece > FIRST_PIECE:
         # A Submesh gives its new boundary the id after the largest, which was a piece's.
         new_boundary = stratum(plex, label, inherited.next_piece)

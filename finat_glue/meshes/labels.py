@@ -46,7 +46,8 @@ def labelled_plex(
 
 def _with_copies(plex: PETSc.DMPlex, facets: Sequence[int]) -> PETSc.DMPlex:
     """Give the second cell at each of these facets a copy of it, numbered after the others."""
-    (_, end), (_, size) = plex.getHeightStratum(1), plex.getChart()
+    _, end = plex.getHeightStratum(1)
+    _, size = plex.getChart()
     sources = [*range(end), *facets, *range(end, size)]
     copies = {(plex.getSupport(facet)[1], facet): end + i for i, facet in enumerate(facets)}
     result = PETSc.DMPlex().create(plex.comm)

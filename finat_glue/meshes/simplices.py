@@ -41,7 +41,8 @@ def SimplexMesh(
     facts: str | tuple[int, bool] = type(triangulation).__name__
     if comm.rank == 0 and isinstance(triangulation, Triangulation):
         connectivity, geometry = parts_of(triangulation)
-        vertices, corners = connectivity.cell_faces(0), geometry.points[geometry.corners]
+        vertices = connectivity.cell_faces(0)
+        corners = geometry.points[geometry.corners]
         is_periodic = len(np.unique(geometry.corners)) > len(connectivity.faces(0))
         facts = triangulation.dim, is_periodic
     facts = comm.bcast(facts)
@@ -89,7 +90,8 @@ def SpacetimeMesh(
         raise ValueError(
             f"boxes must list a number for each of 1 to 3 axes of space, not {boxes!r}."
         )
-    counts, dim = [natural("boxes", count, least=1) for count in boxes], len(boxes) + 1
+    counts = [natural("boxes", count, least=1) for count in boxes]
+    dim = len(boxes) + 1
     if {np.shape(lower), np.shape(upper)} - {(), (dim,)}:
         raise ValueError(f"lower and upper must be one number or {dim}, with the time first.")
     sides = np.broadcast_to(np.subtract(upper, lower, dtype=float), dim)

@@ -61,7 +61,8 @@ def to_global_space(function: Function, space: GlobalSpace) -> Array:
     local = np.empty_like(known)
     for rows, matrix in pairing.matrices():
         local[rows] = np.linalg.solve(matrix, known[rows].T).T
-    dofs, coefficients = space.cell_dofs[pairing.cells], np.zeros(space.dim, dtype=local.dtype)
+    dofs = space.cell_dofs[pairing.cells]
+    coefficients = np.zeros(space.dim, dtype=local.dtype)
     distinct, first = np.unique(dofs, return_index=True)
     for numbers, values in for_large_messages(function.comm).allgather(
         (distinct, local.ravel()[first])
@@ -76,7 +77,8 @@ class _Pairing:
     """Which cell of the triangulation each of this rank's cells is, and how it is turned."""
 
     def __init__(self, space: GlobalSpace, function: Function) -> None:
-        element, mesh = function.ufl_element(), function.function_space().mesh()
+        element = function.ufl_element()
+        mesh = function.function_space().mesh()
         family = FAMILIES.get(element.family()) if not element.sub_elements else None
         wanted = space.triangulation.dim, space.degree, space.p, space.q, as_summands(space.m)
         proxy = family and family.proxy
@@ -88,8 +90,10 @@ class _Pairing:
                 f"The Firedrake space must be DoubleFormSpace(mesh, {space.degree}, {space.p}, "
                 f"{space.q}, {space.m}) in dimension {wanted[0]}, not {element}. Interpolate first."
             )
-        self._comm, self._proxy = mesh.comm, proxy
-        self._source, self._target = space.element, fiat_element(function)
+        self._comm = mesh.comm
+        self._proxy = proxy
+        self._source = space.element
+        self._target = fiat_element(function)
         self.cells, self._turns = _matching_cells(mesh, space.triangulation)
         self._refuse_if(function.function_space().dim() != space.dim)
 
@@ -118,7 +122,8 @@ class _Pairing:
 def _matching_cells(mesh: MeshGeometry, triangulation: Triangulation) -> tuple[Indices, Indices]:
     """Return the number of each cell, and for each of its vertices the place in that cell."""
     geometry = parts_of(triangulation)[1]
-    ours, theirs = cell_vertices(mesh), geometry.points[geometry.corners]
+    ours = cell_vertices(mesh)
+    theirs = geometry.points[geometry.corners]
     fits = ours.shape[1:] == theirs.shape[1:]
     if fits:
         cells = KDTree(theirs.mean(axis=1)).query(ours.mean(axis=1))[1]

@@ -115,7 +115,8 @@ class Admission:
         return nan_unless(conditions, weight)
 
     def _follow(self, test_degree: int) -> None:
-        mesh, k = self._mesh, self.metric.degree
+        mesh = self._mesh
+        k = self.metric.degree
         is_polynomial = not extract_type(
             self.metric.g, (MathFunction, BesselFunction, Power, Division)
         )
@@ -153,7 +154,8 @@ class Admission:
 
     def _sample(self, degree: int) -> tuple[Array, Array]:
         """Check the metric. Return each cell's largest steepness, and a sum of its squares."""
-        mesh, dim = self._mesh, self.metric.dim
+        mesh = self._mesh
+        dim = self.metric.dim
         upper = np.triu_indices(dim)
         extras = [self._chart.metric[int(i), int(j)] for i, j in zip(*upper, strict=True)]
         extras.append(1 if is_embedded(mesh) else ufl.JacobianDeterminant(mesh))

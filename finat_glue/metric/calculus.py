@@ -120,7 +120,8 @@ class Metric:
 
     def inner(self, first: Expr, second: Expr, *, upper: int | Sequence[int] = ()) -> Expr:
         """Return the inner product of two tensors of one kind, with `second` conjugated."""
-        (first, upper), (second, _) = self._checked(first, upper), self._checked(second)
+        first, upper = self._checked(first, upper)
+        second, _ = self._checked(second)
         if first.ufl_shape != second.ufl_shape:
             raise ValueError(
                 f"An inner product needs equal shapes, not {first.ufl_shape} and "
@@ -172,7 +173,8 @@ class Metric:
 
     def _contracted(self, tensor: Expr, pair: Sequence[int], upper: Sequence[int]) -> Expr:
         """Return the trace of a tensor in the chart, on the mesh."""
-        slots, (a, b) = ufl.indices(len(tensor.ufl_shape)), pair
+        slots = ufl.indices(len(tensor.ufl_shape))
+        a, b = pair
         if (a in upper) != (b in upper):
             entry = tensor[replaced(slots, a, slots[b])]
         else:
@@ -201,7 +203,8 @@ class Metric:
         return _guard(self._metric, [self._metric.sign])
 
     def _require_signature(self, typed: Sequence[int] = ()) -> None:
-        dim, degree = self.mesh.topological_dimension, 2 * polynomial_degree(self._metric.g) + 2
+        dim = self.mesh.topological_dimension
+        degree = 2 * polynomial_degree(self._metric.g) + 2
         dims = range(dim - 2, dim + 1)
         SignatureCheck(self._metric, degree, dims, typed=typed).require()
 
@@ -217,7 +220,8 @@ class Metric:
                 f"A tensor is a UFL expression, not a {type(tensor).__name__}. Use as_tensor for "
                 "a list, and tensor() for a DoubleFormField."
             )
-        tensor, size = ufl.as_ufl(tensor), self.mesh.geometric_dimension
+        tensor = ufl.as_ufl(tensor)
+        size = self.mesh.geometric_dimension
         if extract_unique_domain(tensor) not in (None, self.mesh):
             raise ValueError("The metric and its tensors must be on one mesh.")
         if {*tensor.ufl_shape} - {size}:
@@ -225,7 +229,8 @@ class Metric:
                 f"Each axis of a tensor here has length {size}, but the shape is "
                 f"{tensor.ufl_shape}. For a double form, use DoubleFormField(...).tensor()."
             )
-        given, rank = tuple(axes) if isinstance(axes, Sequence) else (axes,), len(tensor.ufl_shape)
+        given = tuple(axes) if isinstance(axes, Sequence) else (axes,)
+        rank = len(tensor.ufl_shape)
         # A bool is an int, and upper=True would silently mean the second axis.
         numbers = [a for a in given if isinstance(a, Integral) and not isinstance(a, bool)]
         chosen = tuple(int(axis) % rank for axis in numbers if -rank <= int(axis) < rank)

@@ -37,7 +37,8 @@ class Chart:
     def __init__(
         self, g: Expr, mesh: AbstractDomain, *, reference: bool = False, is_positive: bool = False
     ) -> None:
-        self._mesh, self.axes = mesh, range(mesh.topological_dimension)
+        self._mesh = mesh
+        self.axes = range(mesh.topological_dimension)
         self.is_reference = reference or mesh.geometric_dimension > len(self.axes)
         #: As it is given, whereas `metric` takes its symmetry on trust.
         self.pulled_back = pull_back(g, mesh) if self.is_reference else g
@@ -46,7 +47,8 @@ class Chart:
         self._factors = factorised(self.metric) if is_positive else None
         if self._factors:
             rows = [self.raised([int(i == j) for j in self.axes]) for i in self.axes]
-            self.inverse, self.determinant = symmetric(ufl.as_matrix(rows)), prod(self._factors[0])
+            self.inverse = symmetric(ufl.as_matrix(rows))
+            self.determinant = prod(self._factors[0])
         else:
             self.inverse, self.determinant = inverse_and_determinant(self.metric)
 
@@ -81,14 +83,16 @@ class Chart:
     @cached_property
     def christoffel(self) -> Expr:
         """Γ^k_ij, with axes (k, i, j)."""
-        axes, symbols = self.axes, self._second_kind
+        axes = self.axes
+        symbols = self._second_kind
         return ufl.as_tensor(
             [[[symbols[*sorted((i, j))][k] for j in axes] for i in axes] for k in axes]
         )
 
     def covariant_derivative(self, tensor: Expr, upper: Sequence[int] = ()) -> Expr:
         """Return ∇ tensor, with the direction as the last axis."""
-        slots, k = ufl.indices(len(tensor.ufl_shape)), ufl.Index()
+        slots = ufl.indices(len(tensor.ufl_shape))
+        k = ufl.Index()
         entry = self._partial(tensor)[*slots, k]
         for axis, i in enumerate(slots):
             j = ufl.Index()
@@ -104,7 +108,8 @@ class Chart:
             hessians = self._hessian[*a, *b] + self._hessian[*b, *a]
             return hessians / 2 + dot(self._first_kind[a], self._second_kind[b])
 
-        (i, j), (k, n) = first, second
+        i, j = first
+        k, n = second
         return half((i, n), (j, k)) - half((i, k), (j, n))
 
     def second_fundamental_form(self, normal: Sequence[Expr]) -> Expr:
@@ -117,7 +122,8 @@ class Chart:
 
     def steepness(self, faces: Faces) -> Expr:
         """Return the square of that of the faces' own metric, as `curvature_quadrature` has it."""
-        inverse, slopes = self.inverse, self._gradient
+        inverse = self.inverse
+        slopes = self._gradient
         if faces.dim < len(self.axes):
             tangents = ufl.as_tensor(faces.tangents)
             inverse, _ = inverse_and_determinant(symmetric(on_axes(tangents, self.metric, (0, 1))))

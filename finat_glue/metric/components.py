@@ -25,7 +25,8 @@ def on_axes(matrix: Expr, tensor: Expr, axes: Sequence[int]) -> Expr:
     if isinstance(matrix, ufl.Identity):
         return tensor
     for axis in axes:
-        slots, summed = ufl.indices(len(tensor.ufl_shape)), ufl.Index()
+        slots = ufl.indices(len(tensor.ufl_shape))
+        summed = ufl.Index()
         entry = matrix[slots[axis], summed] * tensor[replaced(slots, axis, summed)]
         tensor = ufl.as_tensor(entry, slots)
     return tensor

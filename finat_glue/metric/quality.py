@@ -32,7 +32,9 @@ def mesh_quality(mesh: MeshGeometry, metric: Metric | Expr | None = None) -> Mes
     """
     if not isinstance(mesh, MeshGeometry) or not mesh.ufl_cell().is_simplex:
         raise ValueError("mesh_quality takes a mesh of simplices; a Triangulation has quality().")
-    comm, dim, own = mesh.comm, mesh.topological_dimension, mesh.cell_set.size
+    comm = mesh.comm
+    dim = mesh.topological_dimension
+    own = mesh.cell_set.size
     corners = seen = cell_vertices(mesh)[:own]
     inside = on_facets = 1
     if metric is not None:
@@ -41,8 +43,10 @@ def mesh_quality(mesh: MeshGeometry, metric: Metric | Expr | None = None) -> Mes
         space = TensorFunctionSpace(mesh, "DG", 0, shape=(dim, dim))
         gram = Function(space).interpolate(pull_back(metric.tensor, mesh))
         seen = in_metric(gram.dat.data_ro[space.cell_node_map().values[:, 0]].real)
-        inside, on_facets = metric.volume_density, metric.facet_density
-    shapes, degree = Cells(seen).shapes(), 4 * mesh.ufl_coordinate_element().degree()
+        inside = metric.volume_density
+        on_facets = metric.facet_density
+    shapes = Cells(seen).shapes()
+    degree = 4 * mesh.ufl_coordinate_element().degree()
     volume, area = (
         float(assemble(density * measure(mesh, degree=degree)).real)
         for density, measure in ((inside, ufl.dx), (on_facets, ufl.ds))
@@ -68,7 +72,8 @@ def mesh_quality(mesh: MeshGeometry, metric: Metric | Expr | None = None) -> Mes
 
 def _count(faces: Faces, cells: Indices, places: Indices) -> int:
     """Count the connected sets of rows, each of which lists some faces of one of our cells."""
-    comm, shape = faces.mesh.comm, faces.valence.shape
+    comm = faces.mesh.comm
+    shape = faces.valence.shape
     numbers, labels = components(faces.numbers[cells, places])
     count = len(np.unique(labels))
     labels = labels + (comm.exscan(count) or 0)

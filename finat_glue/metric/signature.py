@@ -78,7 +78,8 @@ class SignatureCheck:
         self._checks = [(self._check(flags, dims, degree), self._require_signature)]
         if self._typed:
             # A face that changes its type usually shows that at its corners.
-            gram, dims = _gram_of_normals(metric), range(max(typed) + 1)
+            gram = _gram_of_normals(metric)
+            dims = range(max(typed) + 1)
             flags = [flag for faces in self._typed for flag in _type_flags(faces, gram)]
             self._checks.append(
                 (self._check(flags, dims, min(degree, TYPE_DEGREE)), self._require_types)
@@ -145,9 +146,11 @@ class SignatureCheck:
 
     def refuse(self, faults: NDArray[np.bool_], problem: str, advice: str) -> None:
         """Raise on all ranks, if any has a cell with a fault."""
-        mesh, bad = self._mesh, np.unique(np.nonzero(faults)[0])
+        mesh = self._mesh
+        bad = np.unique(np.nonzero(faults)[0])
         if count := mesh.comm.allreduce(len(bad)):
-            vertices, rank = cell_vertices(mesh), mesh.comm.rank
+            vertices = cell_vertices(mesh)
+            rank = mesh.comm.rank
             vertices = vertices.round(
                 6 - int(np.log10(abs(vertices).max(initial=1e-300)).clip(max=0))
             )
@@ -172,7 +175,8 @@ def _unless(condition: Condition) -> Expr:
 
 def has_signature(metric: Expr, sign: int) -> Condition:
     """Return the condition that a matrix is symmetric, with the signature of this sign."""
-    dim, upper = metric.ufl_shape[0], symmetric(metric)
+    dim = metric.ufl_shape[0]
+    upper = symmetric(metric)
     # In complex mode an imaginary part counts as asymmetry.
     asymmetry = sum(abs(metric[index] - ufl.real(upper[index])) for index in np.ndindex(dim, dim))
     sizes = [sum(abs(upper[i, j]) for j in range(dim)) for i in range(dim)]
@@ -190,7 +194,8 @@ def has_signature(metric: Expr, sign: int) -> Condition:
 
 def _gram_of_normals(metric: Expr) -> list[list[Expr]]:
     """Return the products of the gradients of the barycentric coordinates."""
-    inverse, axes = inverse_and_determinant(symmetric(metric))[0], range(metric.ufl_shape[0])
+    inverse = inverse_and_determinant(symmetric(metric))[0]
+    axes = range(metric.ufl_shape[0])
     rows = [[ufl.real(inverse[i, j]) for j in axes] for i in axes]
     first = [-sum(row) for row in rows]
     return [[-sum(first), *first], *([a, *row] for a, row in zip(first, rows, strict=True))]
@@ -219,10 +224,13 @@ def _type_flags(faces: Faces, gram: list[list[Expr]]) -> list[Expr]:
 def _flags(gram: list[list[Expr]], normals: Sequence[int], size: Expr) -> list[Expr]:
     """Flag where a face's normals are not positive, not negative, and hold one or two rays."""
     i, *others = normals
-    square, rays = gram[i][i], []
+    square = gram[i][i]
+    rays = []
     for j in others:
-        product, mixed = gram[i][i] * gram[j][j], gram[i][j]
-        square, size = product - mixed**2, abs(product) + mixed**2
+        product = gram[i][i] * gram[j][j]
+        mixed = gram[i][j]
+        square = product - mixed**2
+        size = abs(product) + mixed**2
         # The facets differ in type, or lie in opposite quadrants of the normal plane.
         one = ufl.conditional(ufl.lt(product, 0), 1, 0)
         opposite = ufl.And(ufl.lt(square, 0), ufl.gt(gram[i][i] * mixed, 0))

@@ -50,7 +50,8 @@ class _Replay(Block):
 
     def __init__(self, form: ufl.Form, verdict: Callable[[Array], None]) -> None:
         super().__init__()
-        self._form, self._verdict = form, verdict
+        self._form = form
+        self._verdict = verdict
         for each in (form.ufl_domain(), *form.coefficients()):
             self.add_dependency(each, no_duplicates=True)
 

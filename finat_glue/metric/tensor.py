@@ -80,10 +80,8 @@ def require_trace_continuity(
     role: str, field: Expr, mesh: MeshGeometry, k: int, *, derivatives: int = 0
 ) -> None:
     """Refuse what is not known to be a (k, k, 0)-form with a continuous trace."""
-    shape, space = (
-        axes(mesh.geometric_dimension, k, k),
-        f"DoubleFormSpace(mesh, degree, {k}, {k}, 0)",
-    )
+    shape = axes(mesh.geometric_dimension, k, k)
+    space = f"DoubleFormSpace(mesh, degree, {k}, {k}, 0)"
     problem = f"{role} must lie in {space} or be as continuous"
     if field.ufl_shape != shape:
         raise ValueError(f"{problem}, with shape {shape}, not {field.ufl_shape}.")

@@ -18,7 +18,8 @@ def with_distinct_sums(expression: Expr) -> Expr:
         if isinstance(node, IndexSum):
             (index,) = operands[1]
             if index.count() in inside:
-                old, index = index, Index()
+                old = index
+                index = Index()
                 operands = [_renamed(operands[0], old, index, {}), MultiIndex((index,))]
             inside |= {index.count()}
         is_same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))

@@ -71,7 +71,8 @@ class _Integral:
         form = assembler._form
         row, column = self.fields = (kernel.indices[0] or 0, kernel.indices[1] or 0)
         test, trial = (each.function_space() for each in form.arguments())
-        mesh, kind = test[0].mesh(), kernel.kinfo.integral_type
+        mesh = test[0].mesh()
+        kind = kernel.kinfo.integral_type
         facets = None if kind == "cell" else getattr(mesh, f"{kind}s")
         sides = 2 if kind == "interior_facet" else 1
         rows, columns = (V.cell_node_map().arity * V.block_size for V in (test[row], trial[column]))

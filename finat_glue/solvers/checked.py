@@ -77,8 +77,10 @@ class CheckedPC(PCBase):
         PETSc.garbage_cleanup(pc.comm)
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, load: PETSc.Vec, solution: PETSc.Vec) -> None:
-        stated, self._stated_load = self._stated_load, None
-        error, self._error = self._error, None
+        stated = self._stated_load
+        self._stated_load = None
+        error = self._error
+        self._error = None
         if error:
             raise error
         self._require_balance(pc, stated, solution)
@@ -104,7 +106,8 @@ class CheckedPC(PCBase):
         """Return the message for a refinement that does not converge."""
 
     def _solve(self, load: PETSc.Vec, solution: PETSc.Vec) -> None:
-        residual, correction = load.copy(), solution.duplicate()
+        residual = load.copy()
+        correction = solution.duplicate()
         load_size = self.size_of_load(load)
         if not np.isfinite(load_size):
             raise self.failure("The right-hand side holds NaN or infinity.")

@@ -41,7 +41,8 @@ class _NewtonTest:
     def __call__(self, snes: PETSc.SNES, step: int, norms: tuple[float, float, float]) -> int:
         solution, update, misfit = norms
         rtol, atol, stol, _ = snes.getTolerances()
-        residual, pc = snes.getFunction()[0], _checked_pc(snes)
+        residual = snes.getFunction()[0]
+        pc = _checked_pc(snes)
         if misfit < atol:
             return REASONS.CONVERGED_FNORM_ABS
         if step == 0:

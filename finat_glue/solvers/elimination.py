@@ -27,7 +27,8 @@ class Inverses:
     """The inverses of a stack of matrices, each as right · left."""
 
     def __init__(self, blocks: Array, is_symmetric: bool) -> None:
-        self._shape, self.are_definite = blocks.shape, False
+        self._shape = blocks.shape
+        self.are_definite = False
         if is_symmetric:
             with suppress(np.linalg.LinAlgError):
                 # Packed, because these are the largest arrays of a solve.

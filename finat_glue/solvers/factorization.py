@@ -11,8 +11,9 @@ from finat_glue.solvers.unknowns import pin
 #: Balancing ends when the sums of all rows and columns are within this factor of 1.
 BALANCED = 1.05
 MAX_SWEEPS = 200
-#: MUMPS's controls: the room for pivoting in percent, and doing without ScaLAPACK.
-ROOM, WITHOUT_SCALAPACK = 14, 13
+#: MUMPS's control of the room for pivoting, in percent.
+ROOM = 14
+WITHOUT_SCALAPACK = 13
 OUT_OF_ROOM = PETSc.PC.FailedReason.FACTOR_OUTMEMORY
 
 
@@ -34,7 +35,8 @@ class Factorization:
     """
 
     def __init__(self, matrix: PETSc.Mat, prefix: str, is_symmetric: bool = False) -> None:
-        self._prefix, self._is_symmetric = prefix, is_symmetric
+        self._prefix = prefix
+        self._is_symmetric = is_symmetric
         self._scaled = matrix.copy()
         self._scaled.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         self.pc: PETSc.PC = None
@@ -42,7 +44,8 @@ class Factorization:
 
     def factorise(self, matrix: PETSc.Mat, held: PETSc.Vec | None = None, lift: float = 0) -> None:
         """Take these values. The `held` unknowns stay zero; `lift` joins the balanced diagonal."""
-        scaled, comm = self._scaled, matrix.comm.tompi4py()
+        scaled = self._scaled
+        comm = matrix.comm.tompi4py()
         magnitudes = absolute(matrix)
         if not np.isfinite(magnitudes.norm(PETSc.NormType.NORM_1)):
             raise ValueError("The form's matrix holds NaN or infinity. Check its coefficients.")
@@ -184,7 +187,8 @@ def balance(magnitudes: PETSc.Mat, is_symmetric: bool) -> tuple[PETSc.Vec, PETSc
         rows.array[:] += through
     rows.array[rows.array_r == 0] = 1
     columns = rows.copy()
-    across, down = rows.duplicate(), rows.duplicate()
+    across = rows.duplicate()
+    down = rows.duplicate()
     # Sinkhorn's iteration, on both sides at once, which keeps a symmetric matrix so.
     for _ in range(MAX_SWEEPS):
         magnitudes.mult(columns, across)

@@ -23,15 +23,22 @@ class Operator:
 
 
 def _source(pc: PETSc.PC) -> tuple[ufl.Form, Sequence[DirichletBC], Mapping[str, Any] | None]:
-    matrix, dm = pc.getOperators()[1], pc.getDM()
-    form, bcs, parameters = None, (), None
+    matrix = pc.getOperators()[1]
+    dm = pc.getDM()
+    form = None
+    bcs = ()
+    parameters = None
     if matrix.getType() == "python":
         context = matrix.getPythonContext()
         if hasattr(context, "fc_params"):
-            form, bcs, parameters = context.a, context.bcs, context.fc_params
+            form = context.a
+            bcs = context.bcs
+            parameters = context.fc_params
     # Asking a DM that is not there would end the process.
     elif dm.handle and (context := dmhooks.get_appctx(dm)):
-        form, bcs, parameters = context.Jp or context.J, context.bcs_Jp, context.fcp
+        form = context.Jp or context.J
+        bcs = context.bcs_Jp
+        parameters = context.fcp
     if isinstance(form, MatrixBase):
         form, bcs, parameters = form.a, form.bcs, form.form_compiler_parameters
     if not isinstance(form, ufl.Form):

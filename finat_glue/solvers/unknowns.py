@@ -15,7 +15,8 @@ class Selection:
     """Some entries of vectors like `template`, by global number. A negative number is absent."""
 
     def __init__(self, numbers: Indices, template: PETSc.Vec) -> None:
-        self.numbers, self._template = numbers.astype(PETSc.IntType), template
+        self.numbers = numbers.astype(PETSc.IntType)
+        self._template = template
         present = np.flatnonzero(numbers >= 0).astype(PETSc.IntType)
         source, target = (index_set(each) for each in (self.numbers.ravel()[present], present))
         self._local = PETSc.Vec().createSeq(numbers.size, comm=PETSc.COMM_SELF)
@@ -65,14 +66,16 @@ def fixed_unknowns(space: WithGeometry, bcs: Sequence[DirichletBC]) -> PETSc.Vec
 
 def pin(held: PETSc.Vec, null_vectors: Sequence[PETSc.Vec], allowed: PETSc.Vec) -> None:
     """Hold one more unknown for each null vector, by Gaussian elimination with pivoting."""
-    comm, free = held.comm.tompi4py(), (allowed.array_r != 0) & (held.array_r == 0)
+    comm = held.comm.tompi4py()
+    free = (allowed.array_r != 0) & (held.array_r == 0)
     rows = np.array([vector.array_r * free for vector in null_vectors])
     for row in rows:
         _, rank = max(comm.allgather((abs(row).max(initial=0), comm.rank)))
         column = None
         if rank == comm.rank:
             pivot = np.argmax(abs(row))
-            held.array[pivot], column = 1, rows[:, pivot] / row[pivot]
+            held.array[pivot] = 1
+            column = rows[:, pivot] / row[pivot]
         rows -= np.outer(comm.bcast(column, root=rank), row)
 
 

@@ -10,10 +10,8 @@ def at_nodes(
     value: Expr, degree: int, name: str | None = None, mesh: MeshGeometry | None = None
 ) -> Function:
     """Return the values on a lattice in each cell, which includes its vertices."""
-    mesh, options = (
-        extract_unique_domain(value) if mesh is None else mesh,
-        {"variant": "equispaced"},
-    )
+    mesh = extract_unique_domain(value) if mesh is None else mesh
+    options = {"variant": "equispaced"}
     if value.ufl_shape:
         space = TensorFunctionSpace(mesh, "DG", degree, shape=value.ufl_shape, **options)
     else:

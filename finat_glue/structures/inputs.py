@@ -27,7 +27,8 @@ Vector: TypeAlias = Expr | Iterable[Scalar]
 #: One group or several, by number or name. A solid or a shell keeps a tuple of numbers.
 GroupsLike: TypeAlias = Groups | Any
 #: Products of a few numbers between these neither overflow nor vanish.
-TINY, HUGE = 1e-60, 1e60
+TINY = 1e-60
+HUGE = 1e60
 #: What varies inside the cells is checked on a lattice of this degree.
 LATTICE = 4
 
@@ -48,7 +49,8 @@ def scalar(name: str, value: Any, mesh: MeshGeometry) -> Scalar:
 
 def vector(name: str, value: Any, mesh: MeshGeometry) -> Expr:
     """Return a UFL vector with a component for each coordinate."""
-    dim, given = mesh.geometric_dimension, value
+    dim = mesh.geometric_dimension
+    given = value
     if isinstance(value, list | tuple | np.ndarray) and np.iterable(value) and len(value) == dim:
         entries = [scalar(name, each, mesh) for each in value]
         is_plain = all(isinstance(each, float) for each in entries)

@@ -29,15 +29,18 @@ class Parts:
     """
 
     def __init__(self, mesh: MeshGeometry) -> None:
-        self.mesh, self.corners = mesh, cell_vertices(mesh)[: mesh.cell_set.size]
+        self.mesh = mesh
+        self.corners = cell_vertices(mesh)[: mesh.cell_set.size]
         front, back = _sheets(mesh).T
         labels = np.unique(mesh.comm.allreduce(np.unique(np.minimum(front, back)).tolist()))
         self.of_cell = np.searchsorted(labels, np.minimum(front, back))
-        self.signs, self.count = np.sign(back - front), len(labels)
+        self.signs = np.sign(back - front)
+        self.count = len(labels)
         edges = self.corners[:, 1:] - self.corners[:, :1]
         volumes = np.linalg.svd(edges, compute_uv=False).prod(axis=1)[:, None]
         self.centres = self.sum(volumes * self.corners.mean(axis=1)) / self.sum(volumes)
-        self.lower, self.upper = -self._largest(-self.corners), self._largest(self.corners)
+        self.lower = -self._largest(-self.corners)
+        self.upper = self._largest(self.corners)
 
     def sum(self, by_cell: Array) -> Array:
         """Add up the cells of each part, over all ranks."""
@@ -71,7 +74,8 @@ class Parts:
 
 def rigid_motions(arm: Sequence[Any]) -> list[list[Any]]:
     """Return the translations and then the turns at a point, given by numbers, arrays or UFL."""
-    axes, zero = range(len(arm)), 0 * arm[0]
+    axes = range(len(arm))
+    zero = 0 * arm[0]
     shifts = [[zero + int(i == k) for k in axes] for i in axes]
     turns = [[{i: -arm[j], j: arm[i]}.get(k, zero) for k in axes] for i, j in combinations(axes, 2)]
     return shifts + turns
@@ -79,8 +83,10 @@ def rigid_motions(arm: Sequence[Any]) -> list[list[Any]]:
 
 def _sheets(mesh: MeshGeometry) -> Indices:
     """Number the connected sets of oriented cells. Return those of each own cell's orientations."""
-    size, facets = mesh.cell_set.total_size, mesh.interior_facets
-    cells, places = facets.facet_cell.reshape(-1, 2), facets.local_facet_dat.data_ro_with_halos
+    size = mesh.cell_set.total_size
+    facets = mesh.interior_facets
+    cells = facets.facet_cell.reshape(-1, 2)
+    places = facets.local_facet_dat.data_ro_with_halos
     is_whole = (cells >= 0).all(axis=1)
     first, second = cells[is_whole].T
     # Both cells order a facet's vertices alike, and those of facets 0 and 2 point the same way.
@@ -89,7 +95,8 @@ def _sheets(mesh: MeshGeometry) -> Indices:
     count, local = _components(pairs, 2 * size)
     local = local.reshape(size, 2) + (mesh.comm.exscan(count) or 0)
     # A cell of the halo joins its sheets here to its sheets on the rank that owns it.
-    owners, own = Function(VectorFunctionSpace(mesh, "DG", 0, dim=2)), local[: mesh.cell_set.size]
+    owners = Function(VectorFunctionSpace(mesh, "DG", 0, dim=2))
+    own = local[: mesh.cell_set.size]
     owners.dat.data[:] = own
     there = owners.dat.data_ro_with_halos.real.astype(int)
     joined = np.hstack(mesh.comm.allgather(np.unique([local.ravel(), there.ravel()], axis=1)))

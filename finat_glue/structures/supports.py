@@ -30,8 +30,10 @@ from finat_glue.structures.parts import Parts, rigid_motions
 #: A motion is free if the supports see less than this part of its square.
 UNSEEN = 1e-12
 #: A round boundary made of facets resists turning only by its corners. Then the normal motion is
-#: below the first part of the whole, and its means on the facets below the second part of it.
-SLIGHT, OSCILLATING = 0.1, 0.6
+#: below this part of the whole motion.
+SLIGHT = 0.1
+#: And the means of the normal motion on the facets are below this part of it.
+OSCILLATING = 0.6
 ALL_AXES = 0, 1, 2
 
 
@@ -80,7 +82,8 @@ def shell_is_held(parts: Parts, supports: Iterable[Support]) -> NDArray[np.bool_
     sizes = (parts.upper - parts.lower).max(axis=1)[parts.of_cell, None, None]
     arms = (parts.corners - parts.centres[parts.of_cell, None]) / sizes
     # The axes are (motion, component, cell, vertex).
-    motions, seen = np.array(rigid_motions(np.moveaxis(arms, 2, 0))), np.zeros((len(arms), 6, 6))
+    motions = np.array(rigid_motions(np.moveaxis(arms, 2, 0)))
+    seen = np.zeros((len(arms), 6, 6))
     for support in supports:
         is_end = in_groups(parts.mesh, [support.group]) @ ~np.eye(3, dtype=bool)
         held = motions[:, support.axes] * is_end

@@ -247,7 +247,8 @@ class _SolveBlock(_FieldsBlock):
     def prepare_evaluate_hessian(
         self, _: Any, loads: list[Cofunction], __: Any, wanted: list
     ) -> dict:
-        state, (output,) = self._problem.state, self.get_outputs()
+        state = self._problem.state
+        (output,) = self.get_outputs()
         tangents = [(state, output.tlm_value), *self._tangents()]
         with self._at_solution():
             varied = [] if output.adj_value is None else self._tested(self.adj_state)

@@ -17,10 +17,14 @@ from fiat_doubleforms.algebra.vanishing_trace import independent
 
 pytestmark = pytest.mark.quick
 
-s, s_star = DoubleForm.bianchi_sum, DoubleForm.bianchi_adjoint
-d_left, d_right = DoubleForm.derivative_left, DoubleForm.derivative_right
-k_left, k_right = DoubleForm.koszul_left, DoubleForm.koszul_right
-star, tau = DoubleForm.hodge_star, DoubleForm.transpose
+s = DoubleForm.bianchi_sum
+s_star = DoubleForm.bianchi_adjoint
+d_left = DoubleForm.derivative_left
+d_right = DoubleForm.derivative_right
+k_left = DoubleForm.koszul_left
+k_right = DoubleForm.koszul_right
+star = DoubleForm.hodge_star
+tau = DoubleForm.transpose
 
 DEGREE = 2
 KINDS = [(n, p, q) for n in range(1, 6) for p in range(n + 1) for q in range(n + 1)]
@@ -46,7 +50,8 @@ def test_summands_are_the_eigenspaces(form):
 
 def test_operators_move_summands_as_the_paper_says(form):
     for m in summands(form.dim, form.p, form.q):
-        part, dual = form.project(m), m + form.p - form.q
+        part = form.project(m)
+        dual = m + form.p - form.q
         images = [
             (tau(part), dual),
             (star(part), dual),
@@ -86,7 +91,9 @@ def test_constant_of_koszul_koszul_d_d(space):
 
 
 def test_hodge_stars(form):
-    n, p, q = form.dim, form.p, form.q
+    n = form.dim
+    p = form.p
+    q = form.q
     assert star(star(form)) == form * (-1) ** (p * (n - p) + q * (n - q))
     assert star(s(form)) == s_star(star(form)) * (-1) ** (p + q + 1)
     assert tau(star(form)) == star(tau(form))
@@ -103,7 +110,8 @@ def test_bianchi_sum_is_a_derivation(form):
 
 
 def test_wedge_map_and_inclusion(form):
-    p, q = form.p, form.q
+    p = form.p
+    q = form.q
     wedged = form.wedge_map()
     assert wedged.include(p, q) == form.project(q) * comb(p + q, p)
     assert s(form).wedge_map() == wedged * ((-1) ** p * q)
@@ -194,7 +202,8 @@ def test_mismatched_operands_are_refused():
 
 
 def test_values_products_and_sympy():
-    form, (x0, x1, x2) = random_form(3, 1, 2, 2), sympy.symbols("x:3")
+    form = random_form(3, 1, 2, 2)
+    x0, x1, x2 = sympy.symbols("x:3")
     points = np.random.default_rng(0).normal(size=(4, 3))
     # The proxy of a 2-form in 3D has its components in the reverse order, the middle one negated.
     assert np.allclose(form.evaluate(points)[..., ::-1] * [1, -1, 1], values(form, points))

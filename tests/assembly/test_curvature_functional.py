@@ -38,7 +38,8 @@ def reference_metric(dim, case):
     mesh = Triangulation(data["vertices"], data["cells"])
     assert mesh.faces(1).tolist() == data["edges"]
     lowest = GlobalSpace(mesh, 0, 1, 1, 0)
-    a, P = reference.field(case["a"]), reference.field(case["P"])
+    a = reference.field(case["a"])
+    P = reference.field(case["P"])
 
     def g(x, cells):
         constant = lowest.evaluate(np.square(data["edge_lengths"]), cells, x)
@@ -74,7 +75,8 @@ def test_ngsolve_values(dim, name):
             lifted = liftings[kind]
 
             def invariants(x, cells, V=V, lifted=lifted):
-                metric, Q = G.evaluate(g, cells, x), V.evaluate(lifted, cells, x)
+                metric = G.evaluate(g, cells, x)
+                Q = V.evaluate(lifted, cells, x)
                 mixed = Q[:, None, None] if dim == 2 else np.linalg.solve(metric, Q)
                 traces = [np.einsum("xij,xji->x", mixed, mixed), np.einsum("xii->x", mixed)]
                 return (traces * np.sqrt(np.linalg.det(metric))).T
@@ -89,7 +91,8 @@ def test_ngsolve_values(dim, name):
 )
 @pytest.mark.quick
 def test_gauss_bonnet(mesh, euler):
-    G, V = GlobalSpace(mesh, 2, 1, 1, 0), space_of_tests(mesh, 1)
+    G = GlobalSpace(mesh, 2, 1, 1, 0)
+    V = space_of_tests(mesh, 1)
     g = G.interpolate(identity)
     g += np.random.default_rng(0).uniform(-1, 1, G.dim) * 0.003 * abs(g).max()
     assert curvature_functional(G, g, V).sum() == pytest.approx(2 * np.pi * euler, abs=1e-9)
@@ -98,8 +101,10 @@ def test_gauss_bonnet(mesh, euler):
 @pytest.mark.parametrize("mesh", [rough_mesh(4), cross_polytope_boundary(4), simplex_boundary(5)])
 @pytest.mark.quick
 def test_piecewise_constant_metric_gives_regges_angle_defects(mesh):
-    dim, rng = mesh.dim, np.random.default_rng(0)
-    G, V = GlobalSpace(mesh, 0, 1, 1, 0), space_of_tests(mesh, 0)
+    dim = mesh.dim
+    rng = np.random.default_rng(0)
+    G = GlobalSpace(mesh, 0, 1, 1, 0)
+    V = space_of_tests(mesh, 0)
     squares = G.interpolate(identity) * rng.uniform(0.98, 1.02, G.dim)
     distance = np.zeros((len(mesh.points),) * 2)
     distance[tuple(mesh.faces(1).T)] = squares
@@ -110,15 +115,18 @@ def test_piecewise_constant_metric_gives_regges_angle_defects(mesh):
         return (d[0, 1:, None] + d[0, None, 1:] - d[1:, 1:]) / 2
 
     # Angles from the edge lengths alone: between the two other vertices, seen across the bone.
-    angles, hosts = {}, {}
+    angles = {}
+    hosts = {}
     for number, cell in enumerate(mesh.cells):
         for bone in combinations(sorted(cell), dim - 1):
             corners = np.linalg.cholesky(gram([*bone, *({*cell} - {*bone})]))
             a, b = corners[-2:, -2:]
             cosine = a @ b / np.linalg.norm(a) / np.linalg.norm(b)
-            angles[bone], hosts[bone] = angles.get(bone, 0) + np.arccos(cosine), number
+            angles[bone] = angles.get(bone, 0) + np.arccos(cosine)
+            hosts[bone] = number
 
-    test, total = rng.normal(size=V.dim), 0
+    test = rng.normal(size=V.dim)
+    total = 0
     for bone, boundary in zip(
         map(tuple, mesh.faces(dim - 2)), mesh.boundary_faces(dim - 2), strict=True
     ):
@@ -132,7 +140,8 @@ def test_piecewise_constant_metric_gives_regges_angle_defects(mesh):
 
 @pytest.mark.parametrize("dim", [3, 4])
 def test_flat_metric_in_bent_coordinates_has_no_interior_curvature(dim):
-    mesh, rng = rough_mesh(dim), np.random.default_rng(0)
+    mesh = rough_mesh(dim)
+    rng = np.random.default_rng(0)
     scalars = GlobalSpace(mesh, 2, 0, 0, 0)
     bends = [scalars.interpolate(lambda x, i=i: x[:, i]) for i in range(dim)]
     bends += rng.normal(size=(dim, scalars.dim)) * 1e-3
@@ -155,7 +164,8 @@ def test_flat_metric_in_bent_coordinates_has_no_interior_curvature(dim):
         J = centre + 4 * (jacobian(centres[cells] + (x - centres[cells]) / 4) - centre)
         return J.swapaxes(1, 2) @ J
 
-    G, V = GlobalSpace(mesh, 2, 1, 1, 0), space_of_tests(mesh, 1)
+    G = GlobalSpace(mesh, 2, 1, 1, 0)
+    V = space_of_tests(mesh, 1)
     g = G.interpolate(pullback, cellwise=True)
     interior = np.delete(np.arange(V.dim), V.boundary_dofs)
     assert abs(curvature_functional(G, g, V)[interior]).max() < 1e-9
@@ -181,7 +191,8 @@ def graph_riemann(x):
 
 def test_smooth_metric_gives_the_integral_of_classical_curvature():
     mesh = rough_mesh(4)
-    G, V = GlobalSpace(mesh, 2, 1, 1, 0), space_of_tests(mesh, 1)
+    G = GlobalSpace(mesh, 2, 1, 1, 0)
+    V = space_of_tests(mesh, 1)
     test = np.random.default_rng(0).normal(size=V.dim)
     test[V.boundary_dofs] = 0
     epsilon = np.zeros((4,) * 4)
@@ -200,7 +211,8 @@ def test_smooth_metric_gives_the_integral_of_classical_curvature():
 
 def test_lifting_of_a_smooth_metric_in_four_dimensions():
     mesh = shuffled(kuhn_grid(4, 1, lower=0.5, upper=0.7))
-    G, V = GlobalSpace(mesh, 2, 1, 1, 0), space_of_tests(mesh, 1)
+    G = GlobalSpace(mesh, 2, 1, 1, 0)
+    V = space_of_tests(mesh, 1)
     g = G.interpolate(graph_metric)
     i, j = np.array(list(combinations(range(4), 2))).T
 
@@ -220,7 +232,8 @@ def test_lifting_of_a_smooth_metric_in_four_dimensions():
 @pytest.mark.parametrize("compute", [curvature_functional, lift_curvature])
 def test_bad_input_is_refused(compute):
     mesh = kuhn_grid(3, 1)
-    G, V = GlobalSpace(mesh, 0, 1, 1, 0), space_of_tests(mesh, 0)
+    G = GlobalSpace(mesh, 0, 1, 1, 0)
+    V = space_of_tests(mesh, 0)
     flat = G.interpolate(identity)
     for bad in (100, np.nan):
         g = flat.copy()
@@ -250,7 +263,8 @@ def test_the_default_interpolant_keeps_the_order_of_the_lifting(degree, rate):
     errors = []
     for boxes in (16, 32):
         mesh = kuhn_grid(2, boxes, perturbation=0.15)
-        G, V = GlobalSpace(mesh, degree, 1, 1, 0), space_of_tests(mesh, degree)
+        G = GlobalSpace(mesh, degree, 1, 1, 0)
+        V = space_of_tests(mesh, degree)
         g = G.interpolate(conformal(lambda x: 4 / (1 + (x**2).sum(axis=1)) ** 2))
 
         def one(x):
@@ -264,7 +278,8 @@ def test_the_default_interpolant_keeps_the_order_of_the_lifting(degree, rate):
 def test_the_quadrature_follows_the_metric_or_refuses_it(degree):
     def total(c, boxes=2, **options):
         mesh = kuhn_grid(2, boxes)
-        G, V = GlobalSpace(mesh, degree, 1, 1, 0), space_of_tests(mesh, 1)
+        G = GlobalSpace(mesh, degree, 1, 1, 0)
+        V = space_of_tests(mesh, 1)
         g = G.interpolate(conformal(lambda x: c**degree + (x[:, 0] - 0.3 * (degree - 1)) ** degree))
         return curvature_functional(G, g, V, **options).sum()
 
@@ -281,7 +296,8 @@ def test_a_lifting_on_slivers_goes_on_only_when_told_to():
     points = [[0, 0], [1, 0], [0.5, 0.01], [0.5, 1]]
     with pytest.warns(UserWarning, match="slivers"):
         mesh = Triangulation(points, [[0, 1, 2], [0, 2, 3], [1, 2, 3]])
-    G, V = GlobalSpace(mesh, 0, 1, 1, 0), space_of_tests(mesh, 1)
+    G = GlobalSpace(mesh, 0, 1, 1, 0)
+    V = space_of_tests(mesh, 1)
     with pytest.raises(ValueError, match="allow_slivers=True"):
         lift_curvature(G, G.interpolate(identity), V)
     assert abs(lift_curvature(G, G.interpolate(identity), V, allow_slivers=True)).max() < 1e-10

@@ -37,7 +37,8 @@ def rough_mesh(dim):
 
 def facet_traces(space, V, coefficients):
     """Return the traces on the interior facets from either side, and on the boundary."""
-    mesh, rng = V.triangulation, np.random.default_rng(2)
+    mesh = V.triangulation
+    rng = np.random.default_rng(2)
     sides = {}
     for cell, vertices in enumerate(mesh.cells):
         for facet in combinations(sorted(vertices), mesh.dim):

@@ -36,7 +36,8 @@ def apply_functionals(element, f):
     """Apply the dual basis through FIAT's own point dictionaries; f gives (field, point, ...)."""
     nodes = element.dual_basis()
     points = sorted({point for node in nodes for point in node.pt_dict})
-    values, position = f(np.array(points)), {point: i for i, point in enumerate(points)}
+    values = f(np.array(points))
+    position = {point: i for i, point in enumerate(points)}
     weights = np.zeros((len(nodes), *values.shape[1:]))
     for row, node in zip(weights, nodes, strict=True):
         for point, entries in node.pt_dict.items():
@@ -162,7 +163,8 @@ FIAT_ELEMENTS = [
 @pytest.mark.quick
 def test_equal_to_fiat(family, space):
     for degree in range(space.lowest_degree, 5):
-        ours, theirs = build(space, degree), family(simplex(space.dim), degree)
+        ours = build(space, degree)
+        theirs = family(simplex(space.dim), degree)
         points = quadrature(space.dim, 2 * degree)[0]
         assert same_span(tabulate(ours, points), tabulate(theirs, points))
         for dim, entities in ours.entity_dofs().items():
@@ -195,7 +197,8 @@ def test_the_interpolant_is_the_canonical_one(family, space, variant):
     "space", [Space(2, 1, 1, 0), Space(3, 2, 1, 0), Space(4, 1, 1, 0)], ids=str
 )
 def test_the_default_moments_are_exact_for_four_degrees_more(space, variant):
-    form, points = exact_forms.full_form(space, 5), quadrature(space.dim, 2)[0]
+    form = exact_forms.full_form(space, 5)
+    points = quadrature(space.dim, 2)[0]
     default, exact = (
         np.tensordot(
             each.dual.apply(exact_forms.values(form, each.dual.points)[None])[0],
@@ -215,14 +218,16 @@ def test_the_default_moments_are_exact_for_four_degrees_more(space, variant):
 )
 def test_graded_moments_hold_all_of_low_degree_at_the_highest_degree(space):
     """Ranks are decided in floating point, where the highest degree is the hardest."""
-    element, (points, weights) = build(space, 12), quadrature(2, 24)
+    element = build(space, 12)
+    points, weights = quadrature(2, 24)
     boundary = np.delete(tabulate(element, points), element.entity_dofs()[2][0], axis=0)
     low = orthonormal_polynomials(12 + space.p + space.q - 3, points) * weights
     assert abs(np.tensordot(low, boundary, axes=(1, 1))).max() < 1e-9
 
 
 def test_bubble_moments_give_another_interpolant_and_test_against_bubbles():
-    space, (points, weights) = Space(2, 1, 1, 0), quadrature(2, 14)
+    space = Space(2, 1, 1, 0)
+    points, weights = quadrature(2, 14)
     element = build(space, 2, "bubble(10)")
     error = interpolant(element, wavy, points) - wavy(points)
     assert (
@@ -239,7 +244,8 @@ def test_bubble_moments_give_another_interpolant_and_test_against_bubbles():
 @pytest.mark.parametrize("variant", ["integral(2)", "bubble(2)"])
 @pytest.mark.parametrize("space", single_summands(3), ids=str)
 def test_interpolant_does_not_depend_on_the_vertex_order(space, variant):
-    form, points = exact_forms.full_form(space, 4), quadrature(3, 4)[0]
+    form = exact_forms.full_form(space, 4)
+    points = quadrature(3, 4)[0]
     results = []
     for order in list(permutations(range(4)))[::5]:
         cell = simplex(3)
@@ -252,8 +258,10 @@ def test_interpolant_does_not_depend_on_the_vertex_order(space, variant):
 
 @pytest.mark.parametrize("space", spaces(2) + spaces(3), ids=str)
 def test_geometric_variant_is_the_extended_basis(space):
-    element, points = build(space, 2, "geometric"), quadrature(space.dim, 4)[0]
-    table, by_face = tabulate(element, points), geometric_basis(space.dim, 2, *space.pqm)
+    element = build(space, 2, "geometric")
+    points = quadrature(space.dim, 4)[0]
+    table = tabulate(element, points)
+    by_face = geometric_basis(space.dim, 2, *space.pqm)
     for dim, entities in simplex(space.dim).get_topology().items():
         for number, face in entities.items():
             dofs = element.entity_dofs()[dim][number]

@@ -42,7 +42,8 @@ def from_symfem(family, dim, degree):
 
 
 def same_element(space, degree, table, entity_dofs, topology):
-    ours, points = build(space, degree), quadrature(space.dim, 2 * degree)[0]
+    ours = build(space, degree)
+    points = quadrature(space.dim, 2 * degree)[0]
     if not same_span(tabulate(ours, points), table(points)):
         return False
     vertices = np.array(simplex(space.dim).get_vertices())

@@ -103,7 +103,8 @@ def test_a_fold_in_a_tilted_plane_is_refused():
 
 @pytest.mark.parametrize(("dim", "ambient"), [(2, 2), (2, 3), (3, 3)])
 def test_two_simplices_overlap_if_a_linear_program_says_so(dim, ambient):
-    rng, verdicts = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    verdicts = []
     for points in rng.normal(size=(60, 2, dim + 1, dim)):
         # The largest t for which a point has all its barycentric coordinates above t.
         to_weights = np.hstack(np.linalg.inv(np.insert(points, 0, 1, axis=2))).T

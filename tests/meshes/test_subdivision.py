@@ -48,7 +48,8 @@ def test_the_children_are_a_conforming_mesh_of_the_same_manifold(name, factor):
     make, expected = MESHES[name]
     coarse = make()
     fine = coarse.subdivide(factor)
-    before, after = coarse.quality(), fine.quality()
+    before = coarse.quality()
+    after = fine.quality()
     assert after.cells == before.cells * factor**coarse.dim
     assert after.volume == pytest.approx(before.volume, rel=1e-13)
     assert after.boundary_measure == pytest.approx(before.boundary_measure, rel=1e-13)

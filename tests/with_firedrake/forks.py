@@ -32,7 +32,8 @@ class Forks:
     """A script may compile wrong kernels, so TSFC's cache is in `folder`."""
 
     def __init__(self, folder):
-        self._kernels, self._outputs = folder / "kernels", [folder / "out", folder / "err"]
+        self._kernels = folder / "kernels"
+        self._outputs = [folder / "out", folder / "err"]
         variables = {
             "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": str(self._kernels),
             "PYTHONPATH": python_path(*FOLDERS),

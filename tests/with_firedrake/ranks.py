@@ -9,7 +9,8 @@ from subprocess import PIPE, STDOUT, Popen
 
 import pytest
 
-DONE, TIMEOUT = "passed on all ranks", 600
+DONE = "passed on all ranks"
+TIMEOUT = 600
 
 
 class Ranks:
@@ -21,7 +22,8 @@ class Ranks:
 
     def run(self, test):
         """Return None if the test passes, and else the output of the ranks, which have ended."""
-        timer, output = threading.Timer(TIMEOUT, self._job.terminate), []
+        timer = threading.Timer(TIMEOUT, self._job.terminate)
+        output = []
         timer.start()
         try:
             print(test, file=self._job.stdin, flush=True)

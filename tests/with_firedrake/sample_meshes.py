@@ -28,7 +28,8 @@ def unstructured(dim, halvings=0):
     """
     line = {"vertices": [[0.45], [0], [1], [0.2], [0.8]], "cells": [[3, 1], [3, 0], [4, 0], [4, 2]]}
     data = line if dim == 1 else reference.load(f"mesh_{dim}d")
-    points, cells = np.array(data["vertices"]), np.array(data["cells"])
+    points = np.array(data["vertices"])
+    cells = np.array(data["cells"])
     for axis in halvings * list(range(dim)):
         cells = np.vstack([cells, cells + len(points)])
         half = points[:, axis] / 2
@@ -37,7 +38,8 @@ def unstructured(dim, halvings=0):
         _, first, merged = np.unique(
             points.round(12), axis=0, return_index=True, return_inverse=True
         )
-        points, cells = points[first], merged[cells]
+        points = points[first]
+        cells = merged[cells]
     return from_cells(points, cells)
 
 

@@ -71,7 +71,8 @@ if complex_mode:
         x = fd.SpatialCoordinate(W[0].mesh())
         held = fd.as_vector([Z * x[1] ** 2, 1j * x[0]])
         a, L = waves.equations(W, held, *map(fd.Constant, (frequency, modulus, 2 * modulus)))
-        ours, expected = fd.Function(W), fd.Function(W)
+        ours = fd.Function(W)
+        expected = fd.Function(W)
         for w, options in ((ours, parameters), (expected, CONFORMING)):
             bc = fd.DirichletBC(W.sub(1), held, "on_boundary")
             fd.solve(a == L, w, bcs=bc, solver_parameters=options)
@@ -98,7 +99,8 @@ if complex_mode:
     )
     def test_operators_conjugate_nothing(operator, power):
         V = DoubleFormSpace(box(3, 1), 2, 1, 1, 0)
-        real, turned = fd.Function(V), fd.Function(V)
+        real = fd.Function(V)
+        turned = fd.Function(V)
         real.dat.data[:] = np.random.default_rng(0).normal(size=V.dim())
         turned.assign(Z * real)
         expected, found = (operator(DoubleFormField(f)).proxy() for f in (real, turned))
@@ -106,7 +108,8 @@ if complex_mode:
 
     def test_gauss_bonnet_and_its_variation():
         mesh = sphere(0)
-        x, V = fd.SpatialCoordinate(mesh), fd.FunctionSpace(mesh, "CG", 1)
+        x = fd.SpatialCoordinate(mesh)
+        V = fd.FunctionSpace(mesh, "CG", 1)
         g = fd.Function(DoubleFormSpace(mesh, 1, 1, 1, 0)).interpolate((3 + x[0]) * fd.Identity(3))
         total = fd.assemble(curvature.curvature_form(g, fd.TestFunction(V), quadrature_degree=12))
         assert total.dat.data.sum() == pytest.approx(4 * np.pi)
@@ -118,7 +121,8 @@ if complex_mode:
     def test_four_dimensions(tmp_path):
         grid = kuhn_grid(4, [2, 1, 1, 1], perturbation=0.05)
         mesh = SimplexMesh(grid, name="box")
-        G, W = GlobalSpace(grid, 1, 1, 1, 0), GlobalSpace(grid, 0, 2, 2, 0)
+        G = GlobalSpace(grid, 1, 1, 1, 0)
+        W = GlobalSpace(grid, 0, 2, 2, 0)
         metric = G.interpolate(lambda x: np.eye(4) + x[:, :, None] * x[:, None, :] / 4)
         g = from_global_space(G, metric, DoubleFormSpace(mesh, 1, 1, 1, 0))
         Q = curvature.lift_curvature(g, DoubleFormSpace(mesh, 0, 2, 2, 0), quadrature_degree=4)

@@ -62,7 +62,8 @@ def test_git_url(source, tmp_path):
 
 def test_the_launcher_uses_an_active_firedrake_and_keeps_the_directory(tmp_path):
     script = "import os, sys, finat_glue; print(os.getcwd(), finat_glue.__file__); sys.exit(7)"
-    launcher, cache = ROOT / "ci" / "with-firedrake", tmp_path / "cache"
+    launcher = ROOT / "ci" / "with-firedrake"
+    cache = tmp_path / "cache"
     result = run(
         launcher,
         "python",

@@ -25,7 +25,8 @@ def test_elasticity():
     def compute(comm):
         body, stress = known_solution(perturbed_grid(2, 4, comm), 1, 2)
         errors = [relative_error(stress, solve_solid(body, 2).stress, 2)]
-        mesh, load = box(2, 4, comm=comm), fd.Constant([1, 3])
+        mesh = box(2, 4, comm=comm)
+        load = fd.Constant([1, 3])
         bar = Solid(mesh, 2, 1, clamped=(1,), loaded=(2,), traction=load)
         return errors + [solve_solid(bar, 2, each).readings()["compliance"] for each in SOLVERS]
 
@@ -35,7 +36,8 @@ def test_elasticity():
 @pytest.mark.parallel(3)
 def test_interpolation_with_a_new_pullback():
     def compute(comm):
-        mesh, space = perturbed_grid(3, 2, comm), Space(3, 2, 1, 0)
+        mesh = perturbed_grid(3, 2, comm)
+        space = Space(3, 2, 1, 0)
         u = polynomial(space, mesh, 2)
         return fd.errornorm(
             u, fd.Function(build(space, mesh, 1, variant="integral(1)")).interpolate(u)

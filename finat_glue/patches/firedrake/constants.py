@@ -71,7 +71,8 @@ def value_of(bc: DirichletBC) -> Any:
 
 def _as_field(value: Any, target: Function) -> Any:
     """Return `value`, or its interpolant if it has a constant term."""
-    space, whole = target.function_space(), ufl.as_ufl(value)
+    space = target.function_space()
+    whole = ufl.as_ufl(value)
     fields = [f for f in extract_coefficients(whole) if f.ufl_element().family() != "Real"]
     if isinstance(ufl.replace(whole, {f: Zero(f.ufl_shape) for f in fields}), Zero):
         return value

@@ -63,7 +63,8 @@ def _injection_kernel(original: Callable[..., tuple], Vf: Any, Vc: Any) -> tuple
 
 def _samples(original: Callable[..., WithGeometry], self: WithGeometry) -> WithGeometry:
     """Two cells share their samples on a facet, which is right only if they share the trace."""
-    space, mesh = original(self), self.mesh()
+    space = original(self)
+    mesh = self.mesh()
     is_broken = "BrokenElement" in repr(self.ufl_element())
     if elements_in(self) and (is_broken or mesh.geometric_dimension > mesh.topological_dimension):
         return space.broken_space()

@@ -48,7 +48,9 @@ class _Product:
     """targetᵀ · mass · source, as the context of a PETSc matrix."""
 
     def __init__(self, source: PETSc.Mat, mass: PETSc.Mat, target: PETSc.Mat) -> None:
-        self._source, self._mass, self._target = source, mass, target
+        self._source = source
+        self._mass = mass
+        self._target = target
         self._right, self._left = mass.createVecs()
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -125,7 +127,8 @@ def _interpolation_loops(
     if not isinstance(expr, ufl.Interpolate):
         return steps
     dual, operand = expr.argument_slots()
-    points, source = dual.function_space().mesh(), extract_unique_domain(operand)
+    points = dual.function_space().mesh()
+    source = extract_unique_domain(operand)
     orientations = getattr(source, "_cell_orientations", None)
     if orientations is None or not isinstance(points.topology, VertexOnlyMeshTopology):
         return steps

@@ -108,7 +108,8 @@ def _broken(interpolation: ufl.Interpolate) -> ufl.Interpolate:
 
 def _meshes_of(interpolation: ufl.Interpolate) -> list[MeshGeometry]:
     """Return the meshes whose shape enters, which is none from scalars to scalars on one mesh."""
-    (operand,), space = interpolation.ufl_operands, interpolation.target_space
+    (operand,) = interpolation.ufl_operands
+    space = interpolation.target_space
     meshes = [*dict.fromkeys([*extract_domains(operand), *space.mesh()])]
     fields = space, *extract_type(operand, FormArgument)
     is_mapped = not all(each.ufl_element().pullback.is_identity for each in fields)
@@ -123,7 +124,8 @@ def _assembly(
     original(self, form, ad_block_tag)
     if not isinstance(form, ufl.Interpolate):
         return
-    (operand,), space = form.ufl_operands, form.target_space
+    (operand,) = form.ufl_operands
+    space = form.target_space
     if is_part_of_ours(space) or elements_in(operand):
         is_forward = isinstance(form.argument_slots()[0], ufl.Coargument)
         interpolator = firedrake.get_interpolator(form)
@@ -154,7 +156,8 @@ def _projection(
 class _Linear(Block):
     def __init__(self, source: Any, move: Move, transpose: Move | None) -> None:
         super().__init__()
-        self._move, self._transpose = move, transpose
+        self._move = move
+        self._transpose = transpose
         self.add_dependency(source)
 
     def _image(self, source: Any) -> Any:

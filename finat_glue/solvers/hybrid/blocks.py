@@ -74,7 +74,8 @@ class BlockSum:
 
     def apply(self, vector: PETSc.Vec, result: PETSc.Vec) -> None:
         values = self._unknowns.read(vector)
-        address, parts = values.ctypes.data, 1 + np.iscomplexobj(values)
+        address = values.ctypes.data
+        parts = 1 + np.iscomplexobj(values)
         for count, size, rows in self._groups:
             self._multiply(count, size, parts, rows.ctypes.data, address)
             address += count * size * values.itemsize

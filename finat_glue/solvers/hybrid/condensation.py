@@ -70,9 +70,12 @@ class CondensedSystem:
         *,
         interior: bool = False,
     ) -> None:
-        self._form, self.field, self._parameters = form, field, parameters
+        self._form = form
+        self.field = field
+        self._parameters = parameters
         space = self.space = form.arguments()[0].function_space()
-        self.mesh, self._comm = space[field].mesh(), space.comm
+        self.mesh = space[field].mesh()
+        self._comm = space.comm
         template = space.dof_dset.layout_vec.duplicate()
         numbers = {i: cell_unknowns(space, i) for i in range(len(space))}
         broken = numbers.pop(field)
@@ -114,7 +117,8 @@ class CondensedSystem:
         if self.matrix.assembled:
             self.matrix.zeroEntries()
         diagonal = np.zeros(self._broken.numbers.shape)
-        stiffness, largest = np.zeros(self.unknowns.numbers.shape), 1.0
+        stiffness = np.zeros(self.unknowns.numbers.shape)
+        largest = 1.0
         for cells, blocks in self._signed_blocks():
             batch = _Batch(cells, blocks, self.field, self.kept, self._broken.numbers[cells] < 0)
             self._batches.append(batch)
@@ -154,7 +158,8 @@ class CondensedSystem:
         g = self._sign * self._checked.read(load) / self._other_copies
         local = np.zeros(self.unknowns.numbers.shape, dtype=f.dtype)
         for batch in self._batches:
-            cells, sigma = batch.cells, batch.inverses @ f[batch.cells]
+            cells = batch.cells
+            sigma = batch.inverses @ f[batch.cells]
             local[cells, :count] = times(batch.C, sigma) - g[cells]
             local[cells, count:] = self._signs[cells] * sigma[:, self._on_facets]
         self._interior.reduce(local)
@@ -196,7 +201,8 @@ class CondensedSystem:
 
     def _signed_blocks(self) -> Iterator[tuple[slice, Blocks]]:
         """Yield the form's matrices on runs of cells, with the sign that the first run shows."""
-        own, self._sign = self.field, 0
+        own = self.field
+        self._sign = 0
         for cells, blocks in batches_of_matrices(self._form, BATCH, self._parameters):
             self._pairs = {*blocks}
             if (own, own) not in blocks:
@@ -217,7 +223,8 @@ class CondensedSystem:
     def _set_scales(self, diagonal: Array, stiffness: Array) -> None:
         D = [(b.cells, *key, block) for b in self._batches for key, block in b.D.items()]
         # A field that σ does not see, such as a pressure, is measured through its neighbours.
-        direct, inside = self.unknowns.total(stiffness), self._interior.places
+        direct = self.unknowns.total(stiffness)
+        inside = self._interior.places
         direct[:, inside] = stiffness[:, inside]
         weights = np.divide(1, direct, where=direct > 0, out=0 * direct)
         for cells, i, j, block in D:
@@ -254,7 +261,8 @@ class _Batch:
             (j, i) in blocks and (i > j or are_transposes(block, blocks[j, i]))
             for (i, j), block in blocks.items()
         )
-        A, (where, rows) = blocks[own, own], np.nonzero(fixed)
+        A = blocks[own, own]
+        where, rows = np.nonzero(fixed)
         A[where, rows, :] = A[where, :, rows] = 0
         A[where, rows, rows] = 1
         self.inverses = Inverses(A, self.is_symmetric)

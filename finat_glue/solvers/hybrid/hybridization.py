@@ -17,7 +17,8 @@ from finat_glue.solvers.unknowns import thinness
 #: The least that a refinement asks of an iterative solver for the condensed system.
 REFINEMENT_RTOL = 1e-3
 #: Beyond these, a cell's shape or its block of the matrix is the likely cause of a failure.
-THIN, ILL_CONDITIONED = 100, 1e9
+THIN = 100
+ILL_CONDITIONED = 1e9
 
 
 class HybridizationPC(CheckedPC):
@@ -50,8 +51,10 @@ class HybridizationPC(CheckedPC):
 
     def initialize(self, pc: PETSc.PC) -> None:
         super().initialize(pc)
-        options, self._operator = PETSc.Options(self._prefix), Operator(pc)
-        form, bcs = self._operator.form, self._operator.bcs
+        options = PETSc.Options(self._prefix)
+        self._operator = Operator(pc)
+        form = self._operator.form
+        bcs = self._operator.bcs
         test, trial = (each.function_space() for each in form.arguments())
         _require_support(test, trial, bcs)
         field = _broken_field(test, options.getInt("field") if "field" in options else None)
@@ -175,7 +178,8 @@ def _require_support(test: WithGeometry, trial: WithGeometry, bcs: Sequence) -> 
 
 def _broken_field(space: WithGeometry, chosen: int | None) -> int:
     def can_break(part: WithGeometry) -> bool:
-        nodes, dim = part.finat_element.entity_dofs(), part.mesh().topological_dimension
+        nodes = part.finat_element.entity_dofs()
+        dim = part.mesh().topological_dimension
         return len(facet_unknowns(part)) > 0 and not any(nodes[d][0] for d in range(dim - 1))
 
     candidates = [i for i, part in enumerate(space) if can_break(part)]

@@ -18,7 +18,8 @@ class Interior:
     """
 
     def __init__(self, spaces: Sequence[WithGeometry]) -> None:
-        places, start = [], 0
+        places = []
+        start = 0
         self._bases: list[tuple[slice, Array]] = []
         for V in spaces:
             nodes = np.array(V.finat_element.entity_dofs()[V.mesh().topological_dimension][0], int)
@@ -48,7 +49,8 @@ class Interior:
             matrices[:, own] = basis.T @ matrices[:, own]
             matrices[:, :, own] = matrices[:, :, own] @ basis
         rows = matrices[:, self.places]
-        block, known = rows[:, :, self.places], stiffness[:, self.places]
+        block = rows[:, :, self.places]
+        known = stiffness[:, self.places]
         # A pressure is measured through its neighbours, which frees the inverse of units.
         sizes = known + (known == 0) * times(abs(block) ** 2, 1 / np.where(known, known, np.inf))
         scales = np.where(sizes, sizes, 1) ** -0.5

@@ -45,8 +45,10 @@ THIN = 8
 VERY_THIN = 75
 #: GMRES is quickest if the pressure's estimate falls somewhat short.
 PRESSURE_DAMPING = 0.5
-#: A larger coarse problem gets multigrid, unless more than this part of the cells is thin.
-MAX_DIRECT, FEW_THIN = 3000, 0.1
+#: A larger coarse problem gets multigrid.
+MAX_DIRECT = 3000
+#: If a larger part of the cells is thin, it is factorised all the same.
+FEW_THIN = 0.1
 #: Patches or cells at a time, which keeps the temporary arrays small.
 BATCH = 200
 #: With a pressure, GMRES needs a better inverse for the rest. That also saves its memory.
@@ -81,7 +83,8 @@ class TwoLevelPC(PCBase):
     """
 
     def initialize(self, pc: PETSc.PC) -> None:
-        matrix, prefix = pc.getOperators()[1], pc.getOptionsPrefix() or ""
+        matrix = pc.getOperators()[1]
+        prefix = pc.getOptionsPrefix() or ""
         system: CondensedSystem | None = matrix.getAttr(SYSTEM)
         if system is None or not system.is_symmetric:
             raise ValueError("TwoLevelPC needs HybridizationPC, and a real symmetric form.")
@@ -117,7 +120,8 @@ class TwoLevelPC(PCBase):
         is_bulky = coarse.size[0] > MAX_DIRECT and thin_cells < FEW_THIN * cells
         self._coarse = _Level(coarse, f"{prefix}coarse_", "gamg" if is_bulky else "cholesky")
         self._patches = BlockSum(_inverted_patches(matrix, patches), system.vector)
-        self._thin, self._on_thin_cells = thin, None
+        self._thin = thin
+        self._on_thin_cells = None
         if thin.getSize():
             self._on_thin_cells = _Level(
                 matrix.createSubMatrix(thin, thin), f"{prefix}thin_", "cholesky"
@@ -189,7 +193,8 @@ class _Pressure:
     """
 
     def __init__(self, system: CondensedSystem, fields: Sequence[int], sweeps: InnerSolver) -> None:
-        matrix, numbers = system.matrix, system.unknowns.numbers
+        matrix = system.matrix
+        numbers = system.unknowns.numbers
         rows = np.unique(np.concatenate([numbers[:, system.kept[i]].ravel() for i in fields]))
         rows = rows[rows >= 0]
         self._gradient = matrix.createSubMatrix(
@@ -198,7 +203,8 @@ class _Pressure:
         self.rows = rows - matrix.owner_range[0]
         self._pressure, self._force = self._gradient.createVecs()
         # A pressure that does not meet itself is measured by its neighbours, whose diagonal is 1.
-        sizes, groups = system.vector.duplicate(), []
+        sizes = system.vector.duplicate()
+        groups = []
         sizes.array[self.rows] = (
             self._gradient.transposeMatMult(self._gradient).getDiagonal().array_r
         )
@@ -206,7 +212,8 @@ class _Pressure:
         blocks = {i: system.own_block(i) for i in fields}
         with factorising(system.mesh.comm, SINGULAR_PRESSURE):
             for i in fields:
-                own, block = numbers[:, system.kept[i]], blocks[i]
+                own = numbers[:, system.kept[i]]
+                block = blocks[i]
                 if block is None or (own < 0).any():
                     own, block = (
                         own[own >= 0][:, None],
@@ -222,10 +229,12 @@ class _Pressure:
             ones[:, system.kept[i]] = local_coefficients(one)[: len(ones)].real.reshape(
                 ones[:, system.kept[i]].shape
             )
-        motion, self._constant = system.unknowns.sum(ones), self._pressure.duplicate()
+        motion = system.unknowns.sum(ones)
+        self._constant = self._pressure.duplicate()
         self._constant.array[:] = (motion.array_r / system.weights.array_r)[self.rows]
         force = self.force(self._constant)
-        self._pressure.array[:], force.array[self.rows] = force.array_r[self.rows], 0
+        self._pressure.array[:] = force.array_r[self.rows]
+        force.array[self.rows] = 0
         sweeps.solve(force, motion)
         energy = abs(self._constant.dot(self._pressure)) + abs(force.dot(motion))
         self._constant.scale(energy**-0.5 if energy else 0)
@@ -247,7 +256,8 @@ def _patches(
     system: CondensedSystem, field: int, thin_cells: np.ndarray
 ) -> tuple[list[Indices], PETSc.IS]:
     """Return the unknowns around each bone of this rank, and those near thin cells instead."""
-    mesh, numbers = system.mesh, system.unknowns.numbers
+    mesh = system.mesh
+    numbers = system.unknowns.numbers
     dim = max(mesh.topological_dimension - 2, 0)
     one_per_bone = DoubleFormSpace(mesh, int(dim == 0), dim, dim, 0)
     order = [nodes[0] for nodes in one_per_bone.finat_element.entity_dofs()[dim].values()]
@@ -287,7 +297,8 @@ def _faces_of_unknowns(system: CondensedSystem, field: int) -> dict[int, set[int
         }
         return [by_node[node] for node in sorted(by_node) for _ in range(space.block_size)]
 
-    broken, on_facets = faces(system.field), facet_unknowns(system.space[system.field])
+    broken = faces(system.field)
+    on_facets = facet_unknowns(system.space[system.field])
     first = system.unknowns.numbers.shape[1] - len(on_facets)
     multipliers = {first + j: broken[position] for j, position in enumerate(on_facets)}
     return dict(enumerate(faces(field), system.kept[field].start)) | multipliers
@@ -340,7 +351,8 @@ def _linear_fields(system: CondensedSystem, field: int) -> tuple[PETSc.Mat, PETS
 
 def _rigid_motions(P1: WithGeometry) -> PETSc.NullSpace:
     """Return the constants, and for a vector field the turns, for algebraic multigrid."""
-    mesh, size = P1.mesh(), P1.block_size
+    mesh = P1.mesh()
+    size = P1.block_size
     x = np.zeros((P1.node_set.total_size, mesh.geometric_dimension))
     x[P1.cell_node_map().values_with_halo] = cell_vertices(mesh)
     x = x[: P1.node_set.size]

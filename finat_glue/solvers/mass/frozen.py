@@ -47,11 +47,13 @@ class FrozenInverse:
         work: tuple[Function, Function],
         prefix: str,
     ) -> None:
-        V, table = work[0].function_space(), factors.coefficients
+        V = work[0].function_space()
+        table = factors.coefficients
         with factorising(V.comm, INDEFINITE):
             inverses, condition = _inverted(means, len(factors.frame))
         fixed = fixed_unknowns(V, bcs)
-        self.fixed, self._direct = np.flatnonzero(fixed.array_r), None
+        self.fixed = np.flatnonzero(fixed.array_r)
+        self._direct = None
         separator = V.dim() ** (1 - 1 / max(V.mesh().topological_dimension, 1))
         if max(V.comm.allgather(condition)) > THIN and separator <= MAX_SEPARATOR:
             matrix = _assembled(V, table, means, fixed)
@@ -74,7 +76,8 @@ def _shares(work: Function, table: Array, means: Array, fixed: Indices) -> Array
     rows, columns = np.tril_indices(table.shape[1])
     products = np.einsum("iak,ibk->abi", table, table)[rows, columns]
     diagonal = means @ (products * np.where(rows == columns, 1, 2)[:, None])
-    total, nodes = work.dat, work.cell_node_map().values
+    total = work.dat
+    nodes = work.cell_node_map().values
     sum_at_nodes(total, nodes, diagonal)
     total.data[fixed] = np.inf
     diagonal /= total.data_ro_with_halos.real[nodes]
@@ -82,8 +85,10 @@ def _shares(work: Function, table: Array, means: Array, fixed: Indices) -> Array
 
 
 def _assembled(V: WithGeometry, table: Array, means: Array, fixed: PETSc.Vec) -> PETSc.Mat:
-    unknowns, (size, members, _) = Selection(cell_unknowns(V), fixed), table.shape
-    matrix, is_free = new_matrix(unknowns, unknowns, (fixed, fixed)), unknowns.read(fixed) == 0
+    unknowns = Selection(cell_unknowns(V), fixed)
+    size, members, _ = table.shape
+    matrix = new_matrix(unknowns, unknowns, (fixed, fixed))
+    is_free = unknowns.read(fixed) == 0
     for cells in batches(len(means), 8 * size**2):
         weighted = _unpacked(means[cells], members)[:, None] @ table
         blocks = weighted.reshape(len(cells), size, -1) @ table.reshape(size, -1).T
@@ -107,7 +112,8 @@ def _unpacked(triangles: Array, size: int) -> Array:
 def _inverted(triangles: Array, size: int) -> tuple[Array, float]:
     """Return the inverses, and the largest entry that they would have at a unit diagonal."""
     rows, columns = np.tril_indices(size)
-    inverses, largest = np.empty_like(triangles), 1.0
+    inverses = np.empty_like(triangles)
+    largest = 1.0
     for cells in batches(len(triangles), 8 * size**2):
         diagonal = triangles[cells][:, rows == columns]
         if not (diagonal > 0).all():
@@ -116,5 +122,6 @@ def _inverted(triangles: Array, size: int) -> tuple[Array, float]:
         matrices = _unpacked(scales * triangles[cells] + SHIFT * (rows == columns), size)
         factors = inverse_cholesky(matrices)
         scaled = (factors.swapaxes(1, 2) @ factors)[:, rows, columns]
-        inverses[cells], largest = scales * scaled, max(largest, scaled.max())
+        inverses[cells] = scales * scaled
+        largest = max(largest, scaled.max())
     return inverses, largest

@@ -37,7 +37,8 @@ class MassPC(PCBase):
 
     def initialize(self, pc: PETSc.PC) -> None:
         operator = Operator(pc)
-        form, V = operator.form, operator.form.arguments()[0].function_space()
+        form = operator.form
+        V = operator.form.arguments()[0].function_space()
         if (factors := Factors.of(V.ufl_element())) is None or V.boundary_set:
             raise ValueError(
                 "MassPC takes one space of polynomials on simplices, not a mixed, vector, enriched "
@@ -66,7 +67,9 @@ class MomentSolver:
     def __init__(self, V: WithGeometry, points: Array, moments: Array, options_prefix: str) -> None:
         factors = Factors.of(V.ufl_element())
         assert factors is not None
-        self._factors, self._moments, self._prefix = factors, moments, options_prefix
+        self._factors = factors
+        self._moments = moments
+        self._prefix = options_prefix
         self._work = Function(V), Function(V)
         self._operator = SeparableOperator(factors, factors.at(points), moments, self._work)
 
@@ -75,7 +78,8 @@ class MomentSolver:
         inverse = FrozenInverse(
             self._factors, self._moments.sum(axis=2), bcs, self._work, self._prefix
         )
-        self._fixed, template = inverse.fixed, solution.function_space().dof_dset.layout_vec
+        self._fixed = inverse.fixed
+        template = solution.function_space().dof_dset.layout_vec
         matrix = PETSc.Mat().createPython((template.sizes,) * 2, self, comm=template.comm)
         inner = InnerSolver(matrix, self._prefix, MASS_ITERATION | {"pc_type": "python"}, inverse)
         ksp = inner.ksp
@@ -114,7 +118,8 @@ def not_converged(detail: str) -> ConvergenceError:
 def _means(form: ufl.Form, factors: Factors) -> Array:
     """Return the form on the members of the frame, as a lower triangle for each cell."""
     V = form.arguments()[0].function_space()
-    mesh, frame = V.mesh(), ufl.as_tensor(factors.frame.tolist())
+    mesh = V.mesh()
+    frame = ufl.as_tensor(factors.frame.tolist())
     constants = VectorFunctionSpace(mesh, "DG", 0, dim=len(factors.frame))
     member, *axes = ufl.indices(len(frame.ufl_shape))
     frozen = {

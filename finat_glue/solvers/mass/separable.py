@@ -74,7 +74,8 @@ class Factors:
 
     def __init__(self, element: FiatElement) -> None:
         fiat = element.fiat_equivalent
-        self.degree, dim = fiat.degree(), element.cell.get_spatial_dimension()
+        self.degree = fiat.degree()
+        dim = element.cell.get_spatial_dimension()
         points, weights = quadrature(dim, 2 * self.degree)
         table = fiat.tabulate(0, points)[(0,) * dim].reshape(
             fiat.space_dimension(), -1, len(points)
@@ -82,12 +83,11 @@ class Factors:
         values = table @ (orthonormal_polynomials(self.degree, points) * weights).T
         separation = getattr(fiat.dual, "separation", None)
         if separation:
-            frame, self.groups = (
-                separation.frame.reshape(len(separation.frame), -1),
-                len(separation.frame),
-            )
+            frame = separation.frame.reshape(len(separation.frame), -1)
+            self.groups = len(separation.frame)
         else:
-            frame, self.groups = orth(np.hstack(values), 1e-10).T, 1
+            frame = orth(np.hstack(values), 1e-10).T
+            self.groups = 1
         frame = np.where(abs(frame) < 1e-14 * abs(frame).max(), 0, frame)
         self.frame = frame.reshape(len(frame), *fiat.value_shape())
         self.coefficients = np.linalg.pinv(frame.T) @ values
@@ -137,7 +137,9 @@ class SeparableOperator:
         work: tuple[Function, Function],
         weights: Array | None = None,
     ) -> None:
-        (size, members, lanes), groups, self._work = table.shape, factors.groups, work
+        size, members, lanes = table.shape
+        groups = factors.groups
+        self._work = work
         V = work[0].function_space()
         by_group = table.reshape(groups, size // groups, groups, -1)[
             range(groups), :, range(groups)

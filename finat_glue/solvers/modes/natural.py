@@ -139,7 +139,9 @@ class _Found:
     """Stands in for the EPS of a `LinearEigensolver`, with the checked results."""
 
     def __init__(self, eps: Any, values: Array, functions: Sequence[Function]) -> None:
-        self._eps, self._values, self._functions = eps, values, functions
+        self._eps = eps
+        self._values = values
+        self._functions = functions
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._eps, name)

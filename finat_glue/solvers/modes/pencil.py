@@ -21,18 +21,20 @@ from finat_glue.solvers.factorization import Factorization, absolute, balance
 from finat_glue.solvers.unknowns import index_set, pin
 
 EPSILON = np.finfo(float).eps
-#: In units of a typical unknown's stiffness over its mass: the first shift, a value that is surely
-#: no round-off, and the ratio of an unknown whose mass is only round-off.
-FIRST_SHIFT, NOT_ZERO, MASSLESS = 1e-13, 1e-9, 1e22
+#: These three are in units of a typical unknown's stiffness over its mass.
+FIRST_SHIFT = 1e-13
+NOT_ZERO = 1e-9
+MASSLESS = 1e22
 #: No eigenvalue is this many times the largest such ratio.
 BEYOND = 1e6
 #: The distances of the modes from the shift differ by at most this factor, or digits are lost.
 SPREAD = 1e4
 #: Closer eigenvalues count as one repeated value.
 REPEATED = 1e-9
-#: An eigenvalue is refused if refining changes it by the first part, or if round-off in the matrix
-#: could at worst change it by the second.
-SETTLED, WORST_CASE = 1e-7, 1e-3
+#: An eigenvalue is refused if refining changes it by more than this part.
+SETTLED = 1e-7
+#: It is also refused if round-off in the matrix could change it by this part.
+WORST_CASE = 1e-3
 #: The eigenvalues of rigid motions lie this far below all others.
 GAP = 100
 #: The most fields, such as a constant pressure, that may have neither stiffness nor mass.
@@ -56,7 +58,9 @@ class Pencil:
     """
 
     def __init__(self, stiffness: PETSc.Mat, mass: PETSc.Mat) -> None:
-        self._K, self._M, self._comm = stiffness, mass, mass.comm.tompi4py()
+        self._K = stiffness
+        self._M = mass
+        self._comm = mass.comm.tompi4py()
         self._random = np.random.default_rng(self._comm.rank)
         self._measure()
         self._isolate_the_mass()
@@ -100,18 +104,21 @@ class Pencil:
             target = -FIRST_SHIFT * self._typical
             while self._below(target):
                 target *= 10
-        shift, missing = target, count
+        shift = target
+        missing = count
         modes = nothing = np.zeros((self._held.local_size, 0))
         for _ in range(count + 20):
             shift = self._factorise(shift)
             found = self._lanczos(min(missing + 2, self.total - modes.shape[1]), modes)
             values, modes = self._rayleigh_ritz(np.hstack([modes, found]))
             order = np.argsort(abs(values - target), kind="stable")[:count]
-            values, modes = values[order], modes[:, order]
+            values = values[order]
+            modes = modes[:, order]
             distances = abs(values - shift)
             if distances.max() > SPREAD * distances.min():
                 shift -= 10 * distances.max() / SPREAD
-                modes, missing = nothing, count
+                modes = nothing
+                missing = count
                 continue
             values, modes, noise = self._refined(values, modes, target)
             missing = count - len(values) or min(self._missed(values, noise.max(), target), count)

@@ -71,7 +71,8 @@ class KirchhoffLove:
 
     def __init__(self, shell: Shell, degree: int, interpolate: bool = True) -> None:
         require_degree(shell.surface, degree)
-        self.shell, mesh = shell, shell.surface.mesh
+        self.shell = shell
+        mesh = shell.surface.mesh
         moments = DoubleFormSpace(mesh, degree - 1, 1, 1, 0, rotate="both")
         self.space = moments * VectorFunctionSpace(mesh, "CG", degree)
         self.state = Function(self.space)
@@ -85,8 +86,10 @@ class KirchhoffLove:
         variant = f"integral({degree - 1})"
         self._regge = DoubleFormSpace(mesh, degree - 1, 1, 1, 0, variant=variant)
         self._interpolate = interpolate
-        self._dx, self._ds_cell = dx(mesh, degree=2 * degree), ds_cell(mesh, degree=2 * degree)
-        self._N, self._mu = CellNormal(mesh), FacetNormal(mesh)
+        self._dx = dx(mesh, degree=2 * degree)
+        self._ds_cell = ds_cell(mesh, degree=2 * degree)
+        self._N = CellNormal(mesh)
+        self._mu = FacetNormal(mesh)
         self._P = Identity(3) - outer(self._N, self._N)
         self._nu = as_expression(shell.poisson)
         self._p = as_expression(shell.pressure)
@@ -96,7 +99,8 @@ class KirchhoffLove:
             self._slenderness = Constant(12 / shell.thickness**2)
             self._softness = 1
         else:
-            young, thickness = as_expression(shell.young), as_expression(shell.thickness)
+            young = as_expression(shell.young)
+            thickness = as_expression(shell.thickness)
             self._D = Function(FunctionSpace(mesh, "R", 0))
             self._rigidity = young * thickness**3 / 12
             self._slenderness = young * thickness / self._D
@@ -153,7 +157,8 @@ class KirchhoffLove:
 
     def readings(self) -> dict[str, float]:
         """Return what the gauges show, or without any, the largest displacement of a node."""
-        u, shell = self.state.subfunctions[1], self.shell
+        u = self.state.subfunctions[1]
+        shell = self.shell
         if not shell.gauges:
             return {"deflection": without_derivative("deflection", u, partial(_longest, u))}
         return {name: Gauge(name, at, shell.surface).read(u) for name, at in shell.gauges.items()}
@@ -185,11 +190,14 @@ class KirchhoffLove:
         return dot(self._mu, m * self._mu)
 
     def _forces(self) -> list[Form]:
-        shell, v, forms = self.shell, TestFunctions(self.space)[1], []
+        shell = self.shell
+        v = TestFunctions(self.space)[1]
+        forms = []
         if shell.area_force is not None:
             forms.append(inner(shell.area_force / self._D, v) * self._dx)
         if shell.line_force is not None:
-            work, mesh = inner(shell.line_force / self._D, v), shell.surface.mesh
+            work = inner(shell.line_force / self._D, v)
+            mesh = shell.surface.mesh
             forms += on_facets(work, mesh, shell.loaded, metadata=self._dx.metadata())
         return forms
 
@@ -219,7 +227,8 @@ class Koiter(KirchhoffLove):
     def __init__(self, shell: Shell, degree: int, interpolate: bool = True) -> None:
         super().__init__(shell, degree, interpolate)
         directors = VectorFunctionSpace(shell.surface.mesh, "FacetBubble", 2)
-        self.director, self._first_director = Function(directors), Function(directors)
+        self.director = Function(directors)
+        self._first_director = Function(directors)
         area = self._area(self.state.subfunctions[1])
         self._mean_normal = get_assembler(inner(area, TestFunction(directors)) * self._ds_cell)
         stiff = [each for each in shell.supports if each.holds_rotation]
@@ -252,7 +261,8 @@ class Koiter(KirchhoffLove):
     def residual_terms(self, load: Constant) -> list[Form]:
         """Return the part of the residual that depends on `state`, and then those of the forces."""
         m, u = split(self.state)
-        strain, theta = self._strain(u), self._turn(u)
+        strain = self._strain(u)
+        theta = self._turn(u)
         membrane = self._slenderness * inner(self._law(strain), strain) / 2
         bending = self._bending_work(m, u) - inner(self._inverse_law(m), m) / 2
         energy = (membrane + bending) * self._dx - self._on_edge(m) * theta * self._ds_cell
@@ -264,14 +274,19 @@ class Koiter(KirchhoffLove):
 
     def _bending_work(self, m: Expr, u: Expr) -> Expr:
         """Return m : κ, where κ = n · ∇²u + (1 - n · N) ∇N and the normal N has turned into n."""
-        area, initial = self._area(u), inner(m, grad(self._N))
+        area = self._area(u)
+        initial = inner(m, grad(self._N))
         # Contracting with m first makes the kernels much smaller.
         curvature = as_vector([inner(m, grad(grad(each))) for each in u]) - initial * self._N
         return dot(area, curvature) / sqrt(dot(area, area)) + initial
 
     def _turn(self, u: Expr) -> Expr:
-        N, mu, now, first = self._N, self._mu, self.director, self._first_director
-        along, across = _moved(cross(N, mu), u), _moved(mu, u)
+        N = self._N
+        mu = self._mu
+        now = self.director
+        first = self._first_director
+        along = _moved(cross(N, mu), u)
+        across = _moved(mu, u)
         square = dot(along, along)
         # The director's components on the deformed conormal and normal, times a common factor.
         sine = dot(now, across) - dot(now, along) * dot(across, along) / square
@@ -281,7 +296,8 @@ class Koiter(KirchhoffLove):
     def _area(self, u: Expr) -> Expr:
         """Return the deformed normal, times the factor by which the surface has stretched."""
         J = Jacobian(self.shell.surface.mesh)
-        a, b = J[:, 0], J[:, 1]
+        a = J[:, 0]
+        b = J[:, 1]
         return cross(_moved(a, u), _moved(b, u)) / dot(cross(a, b), self._N)
 
 

@@ -55,7 +55,8 @@ class Gauge:
 
     def read(self, u: Function) -> float:
         """Return the displacement along the direction, by a product that pyadjoint records."""
-        space, place = u.function_space(), self._place
+        space = u.function_space()
+        place = self._place
         weights = Cofunction(space.dual())
         data = weights.dat.data_wo_with_halos
         if space.comm.rank == place.rank:
@@ -70,12 +71,14 @@ def _nearest(surface: Surface, nodes: Array, point: Array) -> Place | None:
     """Search this rank's cells. Firedrake's search ignores the distance along the normal."""
     if not len(nodes):
         return None
-    element, arms = fiat_element(surface.mesh.coordinates), nodes - point
+    element = fiat_element(surface.mesh.coordinates)
+    arms = nodes - point
     distances = np.linalg.norm(arms, axis=2).min(axis=1)
     cells = np.flatnonzero(
         distances - np.linalg.norm(np.ptp(arms, axis=1), axis=1) <= distances.min()
     )
-    arms, reference = arms[cells], np.full((len(cells), 2), 1 / 3)
+    arms = arms[cells]
+    reference = np.full((len(cells), 2), 1 / 3)
     for remaining in reversed(range(NEWTON_STEPS)):
         table = element.tabulate(1, reference)
         gap, *slopes = (np.einsum("nc,cnx->cx", table[d], arms) for d in ((0, 0), (1, 0), (0, 1)))
@@ -95,7 +98,8 @@ def _nearest_to_zero(origins: Array, jacobians: Array) -> Array:
     """Return the reference point in each of some flat triangles: it is inside, or on an edge."""
     inside = -np.einsum("cix,cx->ci", np.linalg.pinv(jacobians), origins)
     is_inside = (inside.min(axis=1) >= 0) & (inside.sum(axis=1) <= 1)
-    candidates, corners = [inside * is_inside[:, None]], unit_vertices(2)
+    candidates = [inside * is_inside[:, None]]
+    corners = unit_vertices(2)
     for start, end in zip(corners, np.roll(corners, 1, axis=0), strict=True):
         along = jacobians @ (end - start)
         part = -np.sum((origins + jacobians @ start) * along, axis=1) / np.sum(along**2, axis=1)

@@ -32,7 +32,8 @@ def _draw(before: Array, motion: Array, title: str, path: str | Path, magnify: b
     from matplotlib.figure import Figure
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-    lengths, factor = np.linalg.norm(motion, axis=2), 1.0
+    lengths = np.linalg.norm(motion, axis=2)
+    factor = 1.0
     if magnify:
         factor = float(f"{VISIBLE * np.ptp(before, axis=(0, 1)).max() / (lengths.max() or 1):.1g}")
         title += f"\ndisplacement × {factor:g}"

@@ -125,7 +125,8 @@ def _supports(given: Any, surface: Surface) -> list[Support]:
 
 
 def _require_conditions(shell: Shell) -> None:
-    surface, mesh = shell.surface, shell.surface.mesh
+    surface = shell.surface
+    mesh = shell.surface.mesh
     stiff = [each.group for each in shell.supports if each.holds_rotation]
     turning = [each.group for each in shell.supports if not each.holds_rotation]
     fixed = [each.group for each in shell.supports if each.axes == ALL_AXES]

@@ -63,16 +63,20 @@ REFINEMENT = {
 }
 STEPS = 8
 MAX_ITERATIONS = 25
-#: Newton's method ends with a correction below the first part of the displacement, or below the
-#: second part of the shell's size, which is round-off.
-TOLERANCE, ROUND_OFF = 1e-7, 1e-14
+#: Newton's method ends with a correction below this part of the displacement.
+TOLERANCE = 1e-7
+#: As a part of the shell's size, a smaller correction is round-off.
+ROUND_OFF = 1e-14
 #: In radians. After a larger turn in one step, an equilibrium may belong to another path.
 MAX_TURN = 1
-#: On one smooth path no node outruns both ends' tangents by more than the first part of the largest
-#: motion. If a tangent is off by the second factor, there is room for a jump that this would miss.
-JUMP, BENDING = 0.2, 3
-#: No step is shorter than the first part of the load reached, or the second of the whole load.
-SHORTEST_STEP, SHORTEST_FIRST_STEP = 1e-3, 1e-6
+#: On a smooth path no node outruns both ends' tangents by this part of the largest motion.
+JUMP = 0.2
+#: If a tangent is off by this factor, there is room for a jump that the test above would miss.
+BENDING = 3
+#: As a part of the load reached.
+SHORTEST_STEP = 1e-3
+#: As a part of the whole load.
+SHORTEST_FIRST_STEP = 1e-6
 
 
 class StepFailure(Exception):
@@ -166,7 +170,8 @@ def load_steps(equations: Koiter, steps: int) -> Iterator[tuple[float, int]]:
     steps = natural("steps", steps, least=1)
     require_solvable(equations.shell)
     equations.update()
-    newton, start = Newton(equations), Fraction(0)
+    newton = Newton(equations)
+    start = Fraction(0)
     path = _path(newton, start, Fraction(1), steps)
     while start < 1:
         with stop_annotating():
@@ -190,7 +195,9 @@ def _path(
     if not reached:
         equations.state.zero()
     saved = Function(equations.space)
-    step, shown, iterations = Fraction(1, steps), reached, 0
+    step = Fraction(1, steps)
+    shown = reached
+    iterations = 0
     while reached < end:
         target = min(reached + step, Fraction(int(reached * steps) + 1, steps), end)
         shortest = max(SHORTEST_STEP * reached, SHORTEST_FIRST_STEP)
@@ -217,7 +224,8 @@ def _path(
                 message = f"At {float(target):.6g} of the load {failure}; halving the step."
                 say(equations.space.comm, message)
         else:
-            reached, step = target, min(2 * step, Fraction(1, steps))
+            reached = target
+            step = min(2 * step, Fraction(1, steps))
             if reached >= shown:
                 yield reached, iterations
                 iterations = 0
@@ -279,7 +287,8 @@ class Newton:
         self._set_load(load)
         u = self.equations.state.subfunctions[1]
         round_off = ROUND_OFF * self.equations.shell.surface.size * u.function_space().dim() ** 0.5
-        start, origin = self._directors(), u.dat.data_ro.copy()
+        start = self._directors()
+        origin = u.dat.data_ro.copy()
         for iteration in range(1, MAX_ITERATIONS + 1):
             before = u.copy(deepcopy=True)
             try:
@@ -308,7 +317,8 @@ class Newton:
     ) -> None:
         """Compare the step with its first iteration, and with the first of the way back."""
         state = self.equations.state
-        end, u = state.copy(deepcopy=True), state.subfunctions[1]
+        end = state.copy(deepcopy=True)
+        u = state.subfunctions[1]
         self._set_load(last_load)
         with suppress(ConvergenceError):
             self._solver.solve()

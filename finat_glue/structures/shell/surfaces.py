@@ -51,14 +51,16 @@ class Surface:
                 "a surface has triangles in space; for a plane mesh use Surface.mapped"
             )
         inspection_of(mesh).require_usable()
-        self.mesh, self._parts = mesh, (parts := Parts(mesh))
+        self.mesh = mesh
+        self._parts = (parts := Parts(mesh))
         self.size = float(np.linalg.norm(parts.upper.max(axis=0) - parts.lower.min(axis=0)))
         for part in np.flatnonzero(parts.sum(parts.signs == 0))[:1]:
             raise ValueError(
                 f"the surface around ({parts.place(part)}) cannot be oriented, as it has only one "
                 "side; cut it open along a line"
             )
-        sign, J = Function(FunctionSpace(mesh, "DG", 0)), Jacobian(mesh)
+        sign = Function(FunctionSpace(mesh, "DG", 0))
+        J = Jacobian(mesh)
         sign.dat.data[:] = parts.signs * _outward(parts)[parts.of_cell]
         mesh.init_cell_orientations(sign * cross(J[:, 0], J[:, 1]))
 
@@ -84,8 +86,10 @@ def _outward(parts: Parts) -> Array:
     """Return the factors that turn each part's normals away from its centre, or else upward."""
     a, b, c = parts.corners.swapaxes(0, 1)
     normals = parts.signs[:, None] * np.cross(b - a, c - a)
-    areas, arms = np.linalg.norm(normals, axis=1), (a + b + c) / 3 - parts.centres[parts.of_cell]
-    area, size = parts.sum(areas)[:, None], (parts.upper - parts.lower).max(axis=1, keepdims=True)
+    areas = np.linalg.norm(normals, axis=1)
+    arms = (a + b + c) / 3 - parts.centres[parts.of_cell]
+    area = parts.sum(areas)[:, None]
+    size = (parts.upper - parts.lower).max(axis=1, keepdims=True)
     leans, spreads = (
         parts.sum(each[:, :, None] * arms[:, None]) / area[:, None]
         for each in (normals, areas[:, None] * arms)
@@ -94,7 +98,8 @@ def _outward(parts: Parts) -> Array:
     squares, axes = np.linalg.eigh(spreads)
     along = np.einsum("pia,pij,pja->pa", axes, leans, axes)
     widths = np.sqrt(3 * squares + (NEGLIGIBLE * size) ** 2)
-    overall, by_axis = (along / size * 2).sum(axis=1), (along / widths).sum(axis=1)
+    overall = (along / size * 2).sum(axis=1)
+    by_axis = (along / widths).sum(axis=1)
     candidates = np.column_stack([overall, by_axis, parts.sum(normals)[:, ::-1] / area])
     first = (abs(candidates) > BARELY_CURVED).argmax(axis=1)
     return np.where(candidates[np.arange(parts.count), first] < 0, -1, 1)

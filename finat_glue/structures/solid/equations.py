@@ -91,7 +91,8 @@ class SolidSolution(NamedTuple):
 
     def readings(self) -> dict[str, float]:
         """Return the largest displacement and von Mises stress, and the work of the load."""
-        u, degree = self.displacement, self.displacement.ufl_element().degree()
+        u = self.displacement
+        degree = self.displacement.ufl_element().degree()
         sizes = {
             "max_displacement": sqrt(dot(u, u)),
             "max_von_mises": _von_mises(self.solid, self.stress),
@@ -107,8 +108,11 @@ def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidS
 
     `solver` is "conforming", "hybrid" or "hybrid-iterative". If it fails, a ValueError says why.
     """
-    mesh, n, dim = solid.mesh, FacetNormal(solid.mesh), solid.mesh.topological_dimension
-    (S, V), (mu, lam) = _spaces(mesh, natural("degree", degree, least=1)), _moduli(solid)
+    mesh = solid.mesh
+    n = FacetNormal(solid.mesh)
+    dim = solid.mesh.topological_dimension
+    S, V = _spaces(mesh, natural("degree", degree, least=1))
+    mu, lam = _moduli(solid)
     if solver not in SOLVERS:
         raise ValueError(
             f"There are options for {', '.join(map(repr, SOLVERS))}, not for {solver!r}."
@@ -119,7 +123,8 @@ def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidS
     has_pressure = largest(lam / mu, mesh=mesh) > NEARLY_INCOMPRESSIBLE
     W = MixedFunctionSpace([S, V] + [FunctionSpace(mesh, "DG", degree)] * has_pressure)
     # These make the unknowns pure numbers, so that the solvers do the same in any units.
-    modulus, h = largest(mu, mesh=mesh), _cell_size(mesh)
+    modulus = largest(mu, mesh=mesh)
+    h = _cell_size(mesh)
     units = [Constant(each) for each in (modulus * h ** (2 * dim - 2), h**2, modulus)]
     (sigma, u, *pressure), (tau, v, *test_pressure) = (
         map(mul, units, fields) for fields in (TrialFunctions(W), TestFunctions(W))
@@ -131,10 +136,13 @@ def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidS
             v, sigma, "right"
         )
 
-    excess, shifted_tau = 0, tau
+    excess = 0
+    shifted_tau = tau
     if has_pressure:
         # With p = -excess · div u, the stress σ + p I is that of an ordinary material.
-        (p,), (q,), bulk = pressure, test_pressure, lam + 2 * mu / dim
+        (p,) = pressure
+        (q,) = test_pressure
+        bulk = lam + 2 * mu / dim
         excess = bulk - min_value(real(bulk / 2), real(6 * mu))
         shifted_tau = tau + q * Identity(dim)
     a = equations(sigma) - derivative_form(u, tau, "right")
@@ -214,7 +222,8 @@ def _compliance(sigma: Expr, tau: Expr, mu: Expr, lam: Expr) -> Form:
 def _normal_traction(solid: Solid, S: WithGeometry) -> Function:
     """Return a broken stress with σ_nn = t·n on the loaded facets, and zero on the others."""
     facets = FunctionSpace(solid.mesh, BrokenElement(S.ufl_element()["facet"]))
-    n, stress = FacetNormal(solid.mesh), Function(facets)
+    n = FacetNormal(solid.mesh)
+    stress = Function(facets)
     sigma_nn, tau_nn = (dot(n, each * n) for each in (TrialFunction(facets), TestFunction(facets)))
     load = _on_loaded(solid, inner(dot(solid.traction, n), tau_nn))
     _solve_on_tape(solid, inner(sigma_nn, tau_nn) * ds_cell, [load], stress, BY_CELL)
@@ -222,11 +231,13 @@ def _normal_traction(solid: Solid, S: WithGeometry) -> Function:
 
 
 def _von_mises(solid: Solid, sigma: Expr) -> Expr:
-    trace, square = tr(sigma), inner(sigma, sigma)
+    trace = tr(sigma)
+    square = inner(sigma, sigma)
     if sigma.ufl_shape == (2, 2) and not solid.plane_stress:
         mu, lam = _moduli(solid)
         across = lam / (2 * (lam + mu)) * trace
-        trace, square = trace + across, square + across**2
+        trace = trace + across
+        square = square + across**2
     return sqrt(abs(3 * square - trace**2) / 2)
 
 
@@ -237,7 +248,8 @@ def _on_loaded(solid: Solid, work: Expr) -> Form:
 @no_annotations
 def _moduli(solid: Solid) -> tuple[Expr, Expr]:
     """Return μ and λ of the law in the mesh's dimension."""
-    mu, lam = solid.mu, solid.lam
+    mu = solid.mu
+    lam = solid.lam
     if solid.plane_stress and not isinstance(lam, PlaneLambda):
         lam = 2 * mu * lam / (2 * mu + lam)
     constants = FunctionSpace(solid.mesh, "DG", 0)

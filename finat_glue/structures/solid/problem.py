@@ -132,7 +132,8 @@ def _displacement(given: Any, mesh: MeshGeometry) -> Any:
 
 
 def _require_conditions(solid: Solid) -> None:
-    mesh, clamped = solid.mesh, solid.clamped
+    mesh = solid.mesh
+    clamped = solid.clamped
     require_facet_load("traction", solid.traction, solid.loaded, mesh)
     moved = [*solid.displacement] if isinstance(solid.displacement, dict) else []
     if moved and (clamped == EVERYWHERE or not {*moved} <= {*clamped}):

@@ -118,10 +118,12 @@ def stretched(mesh):
 @pytest.mark.parallel([1, 3])
 def test_a_refused_save_changes_nothing(path):
     for make in MESHES.values():
-        mesh, step = make(), {"idx": 0, "timestepping_info": {"time": 0.0}}
+        mesh = make()
+        step = {"idx": 0, "timestepping_info": {"time": 0.0}}
         with fd.CheckpointFile(path, "w") as file:
             file.save_function(metric(mesh), **step)
-        before, other = contents(path), metric(mesh, 2)
+        before = contents(path)
+        other = metric(mesh, 2)
         on_one_rank = {"t" if mesh.comm.rank == mesh.comm.size - 1 else "time": 1.0}
         vectors = fd.Function(DoubleFormSpace(mesh, 1, 1, 0, 0), name="g")
         with fd.CheckpointFile(path, "a") as file:

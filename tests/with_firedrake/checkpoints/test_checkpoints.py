@@ -17,7 +17,8 @@ def assert_holds_the_fields(path):
         meshes = {dim: file.load_mesh(f"{dim}D") for dim in (2, 3)}
         for name, (space, _, _) in checkpoint_fields.FIELDS.items():
             mesh = meshes[space.dim]
-            loaded, expected = file.load_function(mesh, name), checkpoint_fields.field(name, mesh)
+            loaded = file.load_function(mesh, name)
+            expected = checkpoint_fields.field(name, mesh)
             assert loaded.ufl_element() == expected.ufl_element()
             assert np.allclose(loaded.dat.data, expected.dat.data, rtol=0, atol=1e-12)
 

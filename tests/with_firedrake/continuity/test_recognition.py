@@ -118,7 +118,8 @@ def test_a_step_is_refused_however_it_is_written():
     mesh = box(2, 4)
     x, _ = fd.SpatialCoordinate(mesh)
     one = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(1)
-    step, ramp = fd.Function(fd.FunctionSpace(mesh, "DG", 0)), fd.Function(one)
+    step = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    ramp = fd.Function(one)
     flux = fd.Function(DoubleFormSpace(mesh, 2, 1, 2, 1))
     for factor in (
         step + 1,
@@ -156,7 +157,8 @@ def test_the_advice_for_a_kink_gives_its_weight():
 def test_the_plate_with_the_symmetric_part_of_its_moments(wrap):
     mesh = box(2, 16)
     W = DoubleFormSpace(mesh, 1, 1, 1, 0, rotate="both") * fd.FunctionSpace(mesh, "CG", 2)
-    (M, w), (S, v), state = fd.TrialFunctions(W), fd.TestFunctions(W), fd.Function(W)
+    (M, w), (S, v) = fd.TrialFunctions(W), fd.TestFunctions(W)
+    state = fd.Function(W)
     a = fd.inner(M, S) * fd.dx - derivative_form(w, wrap(fd.sym(S)), "both")
     a -= derivative_form(v, wrap(fd.sym(M)), "both")
     fd.solve(a == -v * fd.dx, state, bcs=fd.DirichletBC(W.sub(1), 0, "on_boundary"))
@@ -165,7 +167,8 @@ def test_the_plate_with_the_symmetric_part_of_its_moments(wrap):
 
 @pytest.mark.quick
 def test_which_form_it_is_survives_sums_factors_and_transposes():
-    plane, space = fields(box(2)), fields(box(3, 1))
+    plane = fields(box(2))
+    space = fields(box(3, 1))
     flow = fd.Function(DoubleFormSpace(mesh_of(plane["w"]), 1, 1, 1, 0, rotate="right"))
     lopsided = fd.Function(DoubleFormSpace(mesh_of(space["w"]), 1, 2, 1, 0))
     upper = fd.Function(DoubleFormSpace(mesh_of(space["w"]), 1, 0, 2, 2))
@@ -187,7 +190,8 @@ def test_which_form_it_is_survives_sums_factors_and_transposes():
 @pytest.mark.parametrize(("rotate", "family"), [("both", "N2curl"), ("right", "BDM")])
 def test_a_lagrange_vector_is_a_displacement_or_a_velocity(rotate, family):
     mesh = box(2)
-    u, tau = fields(mesh)["u"], random_function(DoubleFormSpace(mesh, 1, 1, 1, 0, rotate=rotate))
+    u = fields(mesh)["u"]
+    tau = random_function(DoubleFormSpace(mesh, 1, 1, 1, 0, rotate=rotate))
     same = fd.Function(fd.FunctionSpace(mesh, family, 1)).interpolate(u)
     expected = fd.assemble(derivative_form(same, tau, "right"))
     assert fd.assemble(derivative_form(u, tau, "right")) == pytest.approx(expected, rel=1e-11)
@@ -209,8 +213,10 @@ def test_a_plain_matrix_in_the_plane_must_say_what_it_is():
 
 def test_strains_and_metrics_that_are_plainly_fine():
     mesh = box(2)
-    u, V = fields(mesh)["u"], fd.FunctionSpace(mesh, "CG", 1)
-    v, inside = fd.TestFunction(V), fd.DirichletBC(V, 0, "on_boundary")
+    u = fields(mesh)["u"]
+    V = fd.FunctionSpace(mesh, "CG", 1)
+    v = fd.TestFunction(V)
+    inside = fd.DirichletBC(V, 0, "on_boundary")
     g = fd.Function(DoubleFormSpace(mesh, 0, 1, 1, 0)).interpolate(fd.Identity(2))
     for form in (
         incompatibility_form(fd.sym(fd.grad(u)), v),
@@ -235,7 +241,8 @@ def test_on_a_surface_a_continuous_vector_has_no_continuous_flux():
 def test_on_a_periodic_mesh_a_function_of_the_coordinates_must_be_periodic():
     mesh = fd.PeriodicUnitSquareMesh(4, 4)
     x, _ = fd.SpatialCoordinate(mesh)
-    one, frequency = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(1), fd.Constant(2 * np.pi)
+    one = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(1)
+    frequency = fd.Constant(2 * np.pi)
     g = (3 + fd.sin(frequency * x)) * fd.Identity(2)
     assert abs(fd.assemble(curvature_form(g, one))) < 1e-9
     frequency.assign(1)

@@ -43,12 +43,11 @@ def bumpy_metric(mesh):
     "make", [lambda: fd.Identity(2), lambda: fd.Constant(MATRIX)], ids=["Identity", "Constant"]
 )
 def test_a_constant_metric_is_the_same_as_its_interpolant(make):
-    mesh, constant = box(2), make()
+    mesh = box(2)
+    constant = make()
     V = DoubleFormSpace(mesh, 1, 0, 0, 0)
-    g, bumpy = (
-        fd.Function(bumpy_metric(mesh).function_space()).interpolate(constant),
-        bumpy_metric(mesh),
-    )
+    g = fd.Function(bumpy_metric(mesh).function_space()).interpolate(constant)
+    bumpy = bumpy_metric(mesh)
     found, expected = (
         fd.assemble(curvature_form(each, fd.TestFunction(V))) for each in (constant, g)
     )
@@ -65,7 +64,8 @@ def test_a_constant_metric_is_the_same_as_its_interpolant(make):
 def test_the_identity_on_curved_and_embedded_meshes():
     sphere = fd.UnitIcosahedralSphereMesh(1)
     for mesh, euler in ((curved(2), 1), (sphere, 2)):
-        V, identity = DoubleFormSpace(mesh, 1, 0, 0, 0), fd.Identity(mesh.geometric_dimension)
+        V = DoubleFormSpace(mesh, 1, 0, 0, 0)
+        identity = fd.Identity(mesh.geometric_dimension)
         functional = fd.assemble(curvature_form(identity, fd.TestFunction(V)))
         assert functional.dat.data.sum() == pytest.approx(2 * np.pi * euler)
     # The trace in space is S only if the Ricci tensor has no normal part.
@@ -96,7 +96,8 @@ def tape():
 
 def test_the_lifting_passes_a_taylor_test(tape):
     mesh = box(2)
-    V, g = DoubleFormSpace(mesh, 1, 0, 0, 0), bumpy_metric(mesh)
+    V = DoubleFormSpace(mesh, 1, 0, 0, 0)
+    g = bumpy_metric(mesh)
     control = Control(g)
     lifted = lift_curvature(g, V, bcs=fd.DirichletBC(V, 1, 1), boundary_metric=g)
     functional = ReducedFunctional(fd.assemble(lifted**2 * fd.dx), control)
@@ -108,15 +109,16 @@ def test_the_lifting_passes_a_taylor_test(tape):
 
 def test_the_forms_compile_in_complex_mode(monkeypatch):
     mesh = box(2)
-    V, g, assembled = DoubleFormSpace(mesh, 1, 0, 0, 0), bumpy_metric(mesh), []
+    V = DoubleFormSpace(mesh, 1, 0, 0, 0)
+    g = bumpy_metric(mesh)
+    assembled = []
     for module in (checks, lengths):
         monkeypatch.setattr(module, "assemble", lambda F: assembled.append(F) or fd.assemble(F))
-    v, lowest = fd.TestFunction(V), fd.Function(DoubleFormSpace(mesh, 0, 1, 1, 0))
+    v = fd.TestFunction(V)
+    lowest = fd.Function(DoubleFormSpace(mesh, 0, 1, 1, 0))
     edge_lengths(lowest.interpolate(fd.Identity(2)))
-    gradient, u = (
-        fd.derivative(regge_action(lowest), lowest),
-        fd.TrialFunction(lowest.ufl_function_space()),
-    )
+    gradient = fd.derivative(regge_action(lowest), lowest)
+    u = fd.TrialFunction(lowest.ufl_function_space())
     for form in (
         fd.derivative(curvature_form(g, v), g),
         forms.tested_on_the_boundary(forms.admitted(g, v, None, 1, boundary_only=True), v),

@@ -51,7 +51,8 @@ def formula(text, mesh):
 
 
 def reference_metric(dim, case):
-    data, mesh = reference.load(f"mesh_{dim}d"), unstructured(dim)
+    data = reference.load(f"mesh_{dim}d")
+    mesh = unstructured(dim)
     midpoints = np.array(data["vertices"])[data["edges"]].mean(axis=1)
     offsets = edge_endpoints(mesh).mean(axis=1)[:, None] - midpoints
     lengths = np.array(data["edge_lengths"])[abs(offsets).sum(axis=2).argmin(axis=1)]
@@ -71,7 +72,9 @@ def invariants(g, lifted):
 
 
 def with_the_boundarys_curvature(g, V):
-    metric, Q, U = Metric(g), fd.Function(V), fd.TestFunction(V)
+    metric = Metric(g)
+    Q = fd.Function(V)
+    U = fd.TestFunction(V)
     mass = metric.inner(fd.TrialFunction(V), U) * metric.volume_density * fd.dx(degree=14)
     fd.solve(mass == fd.assemble(curvature_form(g, U)), Q)
     return Q
@@ -81,7 +84,8 @@ def with_the_boundarys_curvature(g, V):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_ngsolve_values(dim, name):
     case = reference.load(f"curvature_{dim}d")["cases"][name]
-    g, mesh = reference_metric(dim, case), unstructured(dim)
+    g = reference_metric(dim, case)
+    mesh = unstructured(dim)
     V = space_of_tests(mesh, max(case["regge_degree"], 3 - dim))
     functional = fd.assemble(curvature_form(g, fd.TestFunction(V)))
     for row in case["functional"]:
@@ -116,7 +120,8 @@ def test_spectrum_of_the_incompatibility(row):
     )
     assert abs(inc - inc.T).max() < 1e-11 * abs(inc).max()
     values = scipy.linalg.eigh(inc, mass, eigvals_only=True, driver="gv", lower=False)
-    positive, negative = values[values > 1e-6], values[values < -1e-6][::-1]
+    positive = values[values > 1e-6]
+    negative = values[values < -1e-6][::-1]
     assert (len(free), len(positive), len(negative)) == tuple(
         row[key] for key in ("dim_zero_trace", "n_positive", "n_negative")
     )
@@ -188,7 +193,8 @@ def rough_metric(mesh, degree, size=0.01):
 def test_gauss_bonnet(name):
     make_mesh, euler = SURFACES[name]
     mesh = make_mesh()
-    g, one = rough_metric(mesh, 1), fd.Function(space_of_tests(mesh, 1)).assign(1)
+    g = rough_metric(mesh, 1)
+    one = fd.Function(space_of_tests(mesh, 1)).assign(1)
     assert fd.assemble(curvature_form(g, one)) == pytest.approx(2 * np.pi * euler, abs=1e-9)
 
 
@@ -219,13 +225,13 @@ def test_flat_three_torus_has_no_curvature():
 @pytest.mark.parametrize("dim", [2, 3])
 def test_derivative_passes_a_taylor_test(dim):
     mesh = box(dim, 1)
-    g, V = rough_metric(mesh, 1), space_of_tests(mesh, 1)
+    g = rough_metric(mesh, 1)
+    V = space_of_tests(mesh, 1)
     form = curvature_form(g, fd.TestFunction(V))
-    value, jacobian = (
-        fd.assemble(form).dat.data.copy(),
-        fd.assemble(fd.derivative(form, g)).M.values,
-    )
-    start, direction = g.dat.data.copy(), random_function(g.function_space()).dat.data
+    value = fd.assemble(form).dat.data.copy()
+    jacobian = fd.assemble(fd.derivative(form, g)).M.values
+    start = g.dat.data.copy()
+    direction = random_function(g.function_space()).dat.data
     remainders = []
     for step in (1e-4, 5e-5):
         g.dat.data[:] = start + step * direction
@@ -240,7 +246,8 @@ def test_named_curvatures_follow_gausss_equation(dim):
     mesh = box(dim, 1)
     g, lifted = example.graph_metric(mesh)
     x = at_vertices(mesh.coordinates, mesh).reshape(-1, dim)
-    slope, h = x - x**3 / 3, (1 - x**2)[:, :, None] * np.eye(dim)
+    slope = x - x**3 / 3
+    h = (1 - x**2)[:, :, None] * np.eye(dim)
     metric = np.eye(dim) + slope[:, :, None] * slope[:, None, :]
     riemann = np.einsum("xil,xjk,x->xijkl", h, h, 1 / np.linalg.det(metric))
     riemann -= riemann.swapaxes(3, 4).copy()
@@ -290,7 +297,8 @@ def test_impossible_edge_lengths_name_a_cell(dim, length):
 
 def test_bad_input_is_refused():
     mesh = box(2)
-    V, x = space_of_tests(mesh, 1), fd.SpatialCoordinate(mesh)
+    V = space_of_tests(mesh, 1)
+    x = fd.SpatialCoordinate(mesh)
     indefinite = fd.Function(metrics(mesh, 1)).interpolate(fd.diag(fd.as_vector([1, 0.9 - x[0]])))
     for compute in (
         lambda g: curvature_form(g, fd.TestFunction(V)),

@@ -28,7 +28,8 @@ from finat_glue.curvature import (
     weyl_curvature,
 )
 
-FIRST, SECOND = example.FIRST, example.SECOND
+FIRST = example.FIRST
+SECOND = example.SECOND
 COMPLEX_STRUCTURE = np.kron(np.eye(2), [[0, -1], [1, 0]])
 #: The example's quadrature degree for a metric of degree 2 and a lifting of degree 1.
 DEGREE = 7
@@ -65,7 +66,8 @@ def assert_equal_functionals(grid):
     mesh = SimplexMesh(grid)
     G, metric, g = interpolated(grid, mesh, fubini_study, 2)
     W, coefficients, U = random_member(grid, mesh, 1, 2, 2, 0)
-    V, options = U.function_space(), {"quadrature_degree": DEGREE}
+    V = U.function_space()
+    options = {"quadrature_degree": DEGREE}
     functional = fd.assemble(curvature_form(g, fd.TestFunction(V), **options))
     expected = numpy_layer.curvature_functional(G, metric, W, **options) @ coefficients
     assert fd.assemble(fd.action(functional, U)) == pytest.approx(expected, rel=1e-11)
@@ -75,7 +77,8 @@ def assert_equal_functionals(grid):
 def assert_equal_to_numpy():
     grid = kuhn_grid(4, [1, 1, 1, 2], lower=0.2, upper=0.7, perturbation=0.1)
     (G, metric, g), (W, coefficients, U) = assert_equal_functionals(grid)
-    V, options = U.function_space(), {"quadrature_degree": DEGREE}
+    V = U.function_space()
+    options = {"quadrature_degree": DEGREE}
     lifted = lift_curvature(g, V, bcs=fd.DirichletBC(V, U, "on_boundary"), **options)
     expected = numpy_layer.lift_curvature(G, metric, W, boundary_values=coefficients, **options)
     assert np.allclose(to_global_space(lifted, W), expected, rtol=0, atol=1e-9)
@@ -100,7 +103,8 @@ def test_boundary_metric_on_an_unstructured_mesh():
     mesh = SimplexMesh(triangulation)
     G, metric, g = interpolated(triangulation, mesh, fubini_study, 2)
     _, other, h = interpolated(triangulation, mesh, example.graph_metric, 2)
-    W, V = GlobalSpace(triangulation, 1, 2, 2, 0), DoubleFormSpace(mesh, 1, 2, 2, 0)
+    W = GlobalSpace(triangulation, 1, 2, 2, 0)
+    V = DoubleFormSpace(mesh, 1, 2, 2, 0)
     lifted = lift_curvature(g, V, boundary_metric=h, quadrature_degree=DEGREE)
     expected = numpy_layer.lift_curvature(
         G, metric, W, boundary_metric=(G, other), quadrature_degree=DEGREE
@@ -114,10 +118,8 @@ def areas_and_defects(triangulation, squared_lengths):
     """Regge calculus, from each cell laid out in Euclidean space."""
     squares = dict(zip(map(tuple, triangulation.faces(1)), squared_lengths, strict=True))
     triangles = [*map(tuple, triangulation.faces(2))]
-    areas, defects = (
-        {},
-        dict(zip(triangles, np.pi * (2 - triangulation.boundary_faces(2)), strict=True)),
-    )
+    areas = {}
+    defects = dict(zip(triangles, np.pi * (2 - triangulation.boundary_faces(2)), strict=True))
     for cell in triangulation.faces(4):
         d = np.array([[squares.get((min(a, b), max(a, b)), 0) for a in cell] for b in cell])
         x = np.vstack([np.zeros(4), np.linalg.cholesky((d[:1, 1:] + d[1:, :1] - d[1:, 1:]) / 2)])
@@ -182,7 +184,8 @@ def test_lifting_converges_to_the_exact_tensor(name):
         grid = kuhn_grid(
             4, 1, lower=np.add(corner, 0.3 - side / 2), upper=np.add(corner, 0.3 + side / 2)
         )
-        mesh, W = SimplexMesh(grid), GlobalSpace(grid, 1, 2, 2, 0)
+        mesh = SimplexMesh(grid)
+        W = GlobalSpace(grid, 1, 2, 2, 0)
         V = DoubleFormSpace(mesh, 1, 2, 2, 0)
 
         def exact(x):
@@ -207,14 +210,13 @@ def test_named_tensors():
         fd.Function(fd.TensorFunctionSpace(mesh, "DG", 0, shape=value.shape[1:]))
         for value in (metric, form)
     )
-    g.dat.data[:], lifted.dat.data[:] = metric, double_hodge_star(form, metric, 2)
+    g.dat.data[:] = metric
+    lifted.dat.data[:] = double_hodge_star(form, metric, 2)
 
     pairs = np.zeros((6, 4, 4))
     pairs[range(6), FIRST, SECOND], pairs[range(6), SECOND, FIRST] = 1, -1
-    riemann, inverse = (
-        np.einsum("aij,ab,blk->ijkl", pairs, form[0], pairs),
-        np.linalg.inv(metric[0]),
-    )
+    riemann = np.einsum("aij,ab,blk->ijkl", pairs, form[0], pairs)
+    inverse = np.linalg.inv(metric[0])
 
     # The Weyl tensor is what no product with the metric can fit, in the metric's norm.
     units = np.eye(16).reshape(16, 4, 4)
@@ -222,10 +224,8 @@ def test_named_tensors():
     products = products - products.swapaxes(1, 2)
     products = products - products.swapaxes(3, 4)
     raised = np.einsum("sabcd,ai,bj,ck,dl->sijkl", products, *[inverse] * 4, optimize=True)
-    gram, moments = (
-        np.tensordot(raised, products, ([1, 2, 3, 4],) * 2),
-        np.tensordot(raised, riemann, 4),
-    )
+    gram = np.tensordot(raised, products, ([1, 2, 3, 4],) * 2)
+    moments = np.tensordot(raised, riemann, 4)
     weyl = riemann - np.tensordot(np.linalg.lstsq(gram, moments, rcond=1e-10)[0], products, 1)
     assert abs(weyl).max() > 0.5
 

@@ -53,13 +53,15 @@ def largest(field):
     ids=["2D", "3D", "4D"],
 )
 def test_a_flat_box_lifts_to_zero(make):
-    g, V = regge(mesh := make(), 1), lowest(mesh)
+    g = regge(mesh := make(), 1)
+    V = lowest(mesh)
     assert largest(lift_curvature(g, V)) < 1e-9
     assert largest(lift_curvature(g, V, bcs=fd.DirichletBC(V, 0, 1))) < 1e-9
 
 
 def sphere_errors(degree, boxes, known):
-    x, V = fd.SpatialCoordinate(mesh := box(2, boxes)), DoubleFormSpace(mesh, degree, 0, 0, 0)
+    x = fd.SpatialCoordinate(mesh := box(2, boxes))
+    V = DoubleFormSpace(mesh, degree, 0, 0, 0)
     bcs = fd.DirichletBC(V, 1, "on_boundary") if known else None
     K = lift_curvature(regge(mesh, degree, 4 / (1 + fd.dot(x, x)) ** 2), V, bcs=bcs)
     return fd.norm(K - 1)
@@ -98,11 +100,9 @@ def test_a_metric_that_turns_bad_gives_no_number(factor):
     c = fd.Constant(1)
     g = ramp(2, c)
     x = fd.SpatialCoordinate(mesh_of(g))[0]
-    form, action, volume = (
-        functional(g),
-        regge_action(g),
-        Metric(g).volume_density * fd.dx(degree=4),
-    )
+    form = functional(g)
+    action = regge_action(g)
+    volume = Metric(g).volume_density * fd.dx(degree=4)
     good = g.dat.data.copy()
     if factor == "steep":
         g.interpolate((c.assign(0.001) + x) * fd.Identity(2))
@@ -129,7 +129,8 @@ def test_a_space_time_that_turns_null_or_irregular_gives_no_number():
 @pytest.mark.parallel(3)
 def test_a_folded_mesh_is_refused_whenever_it_was_folded():
     g = regge(mesh := box(2, 4), 1)
-    form, points = functional(g), mesh.coordinates.dat.data
+    form = functional(g)
+    points = mesh.coordinates.dat.data
     points[abs(points - 0.5).sum(axis=1) < 1e-9] += [0.4, 0]
     assert np.isnan(total(form))
     for compute in (

@@ -59,7 +59,8 @@ def regge(mesh, value, degree=2):
 
 def de_sitter(mesh, time=None):
     """Return its metric, in which all sectional curvatures are 1, and its lifting."""
-    dim, x = mesh.topological_dimension, fd.SpatialCoordinate(mesh)
+    dim = mesh.topological_dimension
+    x = fd.SpatialCoordinate(mesh)
     t = fd.dot(fd.Constant(np.eye(dim)[0] if time is None else time), x)
     metric = fd.Constant(minkowski(dim)) / t**2
     return metric, metric if dim == 3 else fd.Constant(1)
@@ -79,7 +80,8 @@ def size(value):
 
 def perturbed_lengths(triangulation, seed=0):
     """Return a function for the squared length between two points, and the metric with those."""
-    mesh, dim = SimplexMesh(triangulation), triangulation.dim
+    mesh = SimplexMesh(triangulation)
+    dim = triangulation.dim
 
     def square(a, b):
         wobble = np.sin((a + b) @ (7 + seed + np.arange(dim) ** 2))
@@ -90,12 +92,15 @@ def perturbed_lengths(triangulation, seed=0):
 
 def regges_action(triangulation, square):
     """Sum areas times defects, from the two edges of each cell that leave a bone."""
-    dim, defects, areas = triangulation.dim, defaultdict(float), {}
+    dim = triangulation.dim
+    defects = defaultdict(float)
+    areas = {}
     for cell in np.sort(triangulation.cells):
         for bone in combinations(cell, dim - 1):
             x = triangulation.points[[*bone, *({*cell} - {*bone})]]
             s = np.array([[square(a, b) for a in x] for b in x])
-            gram, k = (s[0, 1:, None] + s[0, 1:] - s[1:, 1:]) / 2, dim - 2
+            gram = (s[0, 1:, None] + s[0, 1:] - s[1:, 1:]) / 2
+            k = dim - 2
             (aa, ab), (_, bb) = gram[k:, k:] - gram[k:, :k] @ np.linalg.solve(
                 gram[:k, :k], gram[:k, k:]
             )
@@ -131,11 +136,14 @@ def test_the_action_varies_by_the_einstein_tensor():
     """With the boundary's terms. The unperturbed grid has right angles, where a sign changes."""
     for mesh in (SimplexMesh(grid(3, 2)), SpacetimeMesh([1, 1], [1, 0, 0], [1.3, 1, 1])):
         g = regge(mesh, de_sitter(mesh)[0], 1)
-        action, V = regge_action(g, quadrature_degree=16, **L), g.function_space()
+        action = regge_action(g, quadrature_degree=16, **L)
+        V = g.function_space()
         gradient = fd.assemble(fd.derivative(action, g))
         functional = fd.assemble(curvature_form(g, fd.TestFunction(V), quadrature_degree=16, **L))
         assert np.allclose(gradient.dat.data, functional.dat.data, rtol=0, atol=1e-9)
-        step, value, remainders = random_function(V), fd.assemble(action), []
+        step = random_function(V)
+        value = fd.assemble(action)
+        remainders = []
         for factor in (1e-5, -5e-6):
             g.dat.data[:] += factor * step.dat.data
             t = 1e-5 / (1 + len(remainders))
@@ -160,11 +168,13 @@ def test_a_flat_metric_in_curved_coordinates(dim):
 @pytest.mark.parametrize("boundary", ["bcs", "boundary_metric"])
 def test_rates(dim, sizes, boundary):
     """A multiple of Minkowski's metric has a curvature in closed form."""
-    errors, eta = [], fd.Constant(minkowski(dim))
+    errors = []
+    eta = fd.Constant(minkowski(dim))
     for boxes in sizes:
         x = fd.SpatialCoordinate(mesh := SimplexMesh(grid(dim, boxes)))
         wave = fd.sin(2 * x[0] + x[1]) / 4
-        metric, slope = fd.exp(2 * wave) * eta, fd.grad(wave)
+        metric = fd.exp(2 * wave) * eta
+        slope = fd.grad(wave)
         exact = fd.grad(slope) - fd.outer(slope, slope) - 3 * wave * eta
         exact = exact if dim == 3 else -3 * wave / fd.exp(2 * wave)
         given = {"known": exact} if boundary == "bcs" else {"boundary_metric": metric}
@@ -217,12 +227,15 @@ def test_schwarzschild_converges_at_second_order():
 
 def test_what_follows_from_a_lifting():
     """A product of 2D de Sitter and a sphere, with K = 3 and 1, in slanted coordinates."""
-    mesh, frame = UnitTesseractMesh(1, 1, 1, 1), np.eye(4) + np.arange(16).reshape(4, 4) / 20
-    eta, R = minkowski(4), np.zeros((4,) * 4)
+    mesh = UnitTesseractMesh(1, 1, 1, 1)
+    frame = np.eye(4) + np.arange(16).reshape(4, 4) / 20
+    eta = minkowski(4)
+    R = np.zeros((4,) * 4)
     for (i, j), K in (((0, 1), 3), ((2, 3), 1)):
         R[i, j, j, i] = R[j, i, i, j] = K * eta[i, i]
         R[i, j, i, j] = R[j, i, j, i] = -K * eta[i, i]
-    R, metric = np.einsum("abcd,ai,bj,ck,dl", R, *[frame] * 4), frame.T @ eta @ frame
+    R = np.einsum("abcd,ai,bj,ck,dl", R, *[frame] * 4)
+    metric = frame.T @ eta @ frame
     ricci = frame.T @ np.diag([-3, 3, 1, 1]) @ frame
     g = fd.Function(fd.TensorFunctionSpace(mesh, "DG", 0)).assign(fd.Constant(metric))
     planes = list(combinations(range(4), 2))
@@ -250,10 +263,14 @@ def test_what_follows_from_a_lifting():
 
 def test_normals_volumes_and_derivatives():
     mesh = SpacetimeMesh([2], [1, 0], [1.3, 1])
-    x, dx, ds = fd.SpatialCoordinate(mesh), fd.dx(degree=16), fd.ds(degree=16)
+    x = fd.SpatialCoordinate(mesh)
+    dx = fd.dx(degree=16)
+    ds = fd.ds(degree=16)
     metric = Metric(fd.as_matrix([[-1, 0.2], [0.2, 1]]) / x[0] ** 2, **L)
-    n, X = metric.facet_normal, fd.as_vector([x[0] * x[1], x[1] ** 2])
-    square, area = metric.inner(n, n, upper=0), metric.facet_density
+    n = metric.facet_normal
+    X = fd.as_vector([x[0] * x[1], x[1] ** 2])
+    square = metric.inner(n, n, upper=0)
+    area = metric.facet_density
     flux = square * metric.inner(X, n, upper=0) * area
     assert fd.assemble(flux * ds) == pytest.approx(
         fd.assemble(metric.divergence(X, upper=0) * metric.volume_density * dx)
@@ -295,7 +312,8 @@ def refusals():
     points = np.vstack([np.stack([np.cos(angles), np.sin(angles)], axis=1), [0, 0]])
     fan = SimplexMesh(Triangulation(points, [[i, (i + 1) % 8, 8] for i in range(8)]))
     ends = edge_endpoints(fan)
-    is_spoke, on_axis = ~ends.any(axis=2).all(axis=1), abs(ends.sum(axis=1).prod(axis=1)) < 1e-9
+    is_spoke = ~ends.any(axis=2).all(axis=1)
+    on_axis = abs(ends.sum(axis=1).prod(axis=1)) < 1e-9
     with pytest.raises(ValueError, match="other than four light rays"):
         metric_from_squared_lengths(fan, np.where(is_spoke, np.where(on_axis, 1, -2), -1.0))
 
@@ -304,7 +322,8 @@ def test_refusals():
     refusals()
     mesh = SimplexMesh(grid(3, 2))
     metric, _ = de_sitter(mesh)
-    g, trace = regge(mesh, metric), fd.Function(DoubleFormSpace(mesh, 1, 1, 1, 0))
+    g = regge(mesh, metric)
+    trace = fd.Function(DoubleFormSpace(mesh, 1, 1, 1, 0))
     fd.DirichletBC(trace.function_space(), metric, "on_boundary").apply(trace)
     with pytest.raises(ValueError, match="the whole lifting, not only its trace"):
         lifted(g, known=trace)

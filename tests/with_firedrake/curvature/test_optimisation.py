@@ -51,7 +51,8 @@ CALLS = {
 @pytest.mark.parametrize("name", CALLS)
 def test_a_replay_checks_what_a_direct_call_does(name):
     mesh = box(2)
-    functional, bad = reduced(CALLS[name], flat(mesh)), flat(mesh, -1)
+    functional = reduced(CALLS[name], flat(mesh))
+    bad = flat(mesh, -1)
     with pytest.raises(ValueError, match="not symmetric positive definite") as direct:
         CALLS[name](bad)
     for _ in range(2):
@@ -90,7 +91,8 @@ def test_newtons_method_converges_at_second_order():
     for boxes in (8, 16):
         x, y = fd.SpatialCoordinate(mesh := box(2, boxes))
         bump = fd.Constant(1) * fd.sin(np.pi * x) * fd.sin(np.pi * y)
-        V, K = fd.FunctionSpace(mesh, "CG", 1), -2 * np.pi**2 * bump * fd.exp(2 * bump)
+        V = fd.FunctionSpace(mesh, "CG", 1)
+        K = -2 * np.pi**2 * bump * fd.exp(2 * bump)
         u, steps = prescribed_curvature.newton(V, K)
         errors.append(fd.errornorm(fd.exp(-2 * bump), u))
         assert steps < 10
@@ -112,7 +114,8 @@ def test_all_parameters_give_a_metric():
 
 @pytest.mark.parallel(3)
 def test_a_replay_fails_on_all_ranks():
-    functional, bad = reduced(lifting, flat(mesh := box(2))), flat(mesh)
+    functional = reduced(lifting, flat(mesh := box(2)))
+    bad = flat(mesh)
     bad.dat.data[:] *= -1 if mesh.comm.rank == 2 else 1
     with pytest.raises(ValueError, match="not symmetric positive definite"):
         functional(bad)

@@ -95,7 +95,8 @@ def second_derivatives(f, plain, levels, _):
 
 
 def integrals(f, plain, levels, _):
-    q, slope = fd.TestFunction(fd.FunctionSpace(levels[0], "DG", 0)), fd.grad
+    q = fd.TestFunction(fd.FunctionSpace(levels[0], "DG", 0))
+    slope = fd.grad
     forms = (
         fd.inner(fd.inner(u, u) + fd.inner(slope(u), slope(u)), q) * fd.dx(degree=4)
         + fd.inner(fd.inner(u("+"), u("-")), fd.avg(q)) * fd.dS(degree=4)
@@ -106,7 +107,8 @@ def integrals(f, plain, levels, _):
 
 
 def point_values(f, plain, levels, _):
-    corners, random = at_vertices(levels[0].coordinates, levels[0]).real, np.random.default_rng(0)
+    corners = at_vertices(levels[0].coordinates, levels[0]).real
+    random = np.random.default_rng(0)
     cells = random.integers(len(corners), size=30)
     weights = random.dirichlet([4] * corners.shape[1], size=30)
     points = fd.PointEvaluator(levels[0], np.einsum("pv,pvx->px", weights, corners[cells]))
@@ -152,14 +154,16 @@ def transfers(V):
 def prolongation(f, plain, levels, _):
     """The wrappers' spaces need not be nested, so both fields end in the same fine space."""
     V = f.function_space().collapse()
-    ours, fine = fd.Function(V.reconstruct(mesh=levels[1])), fd.Function(plain_space(V, levels[1]))
+    ours = fd.Function(V.reconstruct(mesh=levels[1]))
+    fine = fd.Function(plain_space(V, levels[1]))
     transfers(V).prolong(fd.Function(V).assign(f), ours)
     return ours.dat.data, fitted(fd.prolong(plain, fine), ours.function_space()).dat.data
 
 
 def injection(f, plain, levels, _):
     V = f.function_space().collapse()
-    ours, fine = fd.Function(V), fd.prolong(plain, fd.Function(plain_space(V, levels[1])))
+    ours = fd.Function(V)
+    fine = fd.prolong(plain, fd.Function(plain_space(V, levels[1])))
     transfers(V).inject(fitted(fine, V.reconstruct(mesh=levels[1])), ours)
     return ours.dat.data, f.dat.data
 
@@ -204,7 +208,8 @@ def draws(random):
     def shuffled(items):
         return (items[i] for _ in count() for i in random.permutation(len(items)))
 
-    meshes, wrappers = shuffled([*MESHES]), shuffled([*WRAPPERS])
+    meshes = shuffled([*MESHES])
+    wrappers = shuffled([*WRAPPERS])
     for operation in shuffled(OPERATIONS):
         pairs = zip(meshes, wrappers, strict=True)
         mesh, wrapper = next(pair for pair in pairs if exists(operation, *pair))

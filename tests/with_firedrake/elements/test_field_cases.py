@@ -32,9 +32,13 @@ from spaces import Space
 
 from finat_glue import DoubleFormSpace
 
-REGGE, LEFT, HHJ = Space(2, 1, 1, 0), Space(2, 1, 1, 0, "left"), Space(2, 1, 1, 0, "both")
-REGGE_3D, STRESS_3D = Space(3, 1, 1, 0), Space(3, 2, 1, 0)
-DENSITY_SQUARED, DENSITY_VECTOR = Space(2, 2, 2, 0), Space(2, 2, 1, 0, "right")
+REGGE = Space(2, 1, 1, 0)
+LEFT = Space(2, 1, 1, 0, "left")
+HHJ = Space(2, 1, 1, 0, "both")
+REGGE_3D = Space(3, 1, 1, 0)
+STRESS_3D = Space(3, 2, 1, 0)
+DENSITY_SQUARED = Space(2, 2, 2, 0)
+DENSITY_VECTOR = Space(2, 2, 1, 0, "right")
 in_2d = pytest.mark.parametrize("space", [REGGE, LEFT], ids=str)
 in_3d = pytest.mark.parametrize("space", [REGGE_3D, STRESS_3D], ids=str)
 
@@ -51,7 +55,8 @@ def test_point_values_on_a_sphere_are_the_tangential_part(space):
     V = fd.FunctionSpace(mesh, fd.BrokenElement(build(space, mesh, 2).ufl_element()))
     f = fd.Function(build(space, mesh, 2) if space == REGGE else V).interpolate(fd.outer(x, x))
     corners = at_vertices(x, mesh)[7]
-    point, normal = [0.6, 0.3, 0.1] @ corners, np.cross(*(corners[1:] - corners[0]))
+    point = [0.6, 0.3, 0.1] @ corners
+    normal = np.cross(*(corners[1:] - corners[0]))
     tangential = point - normal * (point @ normal) / (normal @ normal)
     (value,) = fd.PointEvaluator(mesh, [point]).evaluate(f)
     assert np.allclose(value, np.outer(tangential, tangential), atol=1e-12)
@@ -59,7 +64,8 @@ def test_point_values_on_a_sphere_are_the_tangential_part(space):
 
 @pytest.mark.parametrize("space", [REGGE, LEFT, DENSITY_VECTOR, STRESS_3D], ids=str)
 def test_point_evaluation(space):
-    mesh, form = unstructured(space.dim), exact_forms.full_form(space, 2)
+    mesh = unstructured(space.dim)
+    form = exact_forms.full_form(space, 2)
     f = fd.Function(build(space, mesh, 2)).interpolate(as_ufl(form, mesh, space.rotate))
     points = np.random.default_rng(0).random((5, space.dim))
     exact = exact_forms.values(form, points, space.rotate)
@@ -150,7 +156,8 @@ def test_vector_valued_enriched_and_mixed_elements(space):
 
 @in_2d
 def test_interpolation_between_meshes(space):
-    source, target = unstructured(2), box(2, 3)
+    source = unstructured(2)
+    target = box(2, 3)
     f = fd.Function(build(space, source, 2)).interpolate(polynomial(space, source, 2))
     moved_over = fd.Function(build(space, target, 2)).interpolate(f)
     assert distance(moved_over, polynomial(space, target, 2)) < 1e-10
@@ -174,13 +181,15 @@ def test_other_cells_are_refused(make_mesh):
 
 def test_interpolation_commutes_with_the_double_derivative():
     """Tested with continuous functions, d_L d_R cannot tell a form from its interpolant."""
-    mesh, form = unstructured(2), exact_forms.full_form(REGGE, 4)
+    mesh = unstructured(2)
+    form = exact_forms.full_form(REGGE, 4)
     exact = as_ufl(form, mesh, "left")
     V = build(LEFT, mesh, 1, variant="integral(3)")
     error = fd.Function(V).interpolate(exact) - exact
     turn = fd.as_matrix([[0, 1], [-1, 0]])
     moment = error * turn.T
-    v, n = fd.TestFunction(fd.FunctionSpace(mesh, "CG", 2)), fd.FacetNormal(mesh)
+    v = fd.TestFunction(fd.FunctionSpace(mesh, "CG", 2))
+    n = fd.FacetNormal(mesh)
     on_edges = fd.dot(moment * n, n) * fd.dot(fd.grad(v), n)
     in_cells = fd.inner(moment, fd.grad(fd.grad(v))) * fd.dx
     residual = fd.assemble(in_cells - 2 * fd.avg(on_edges) * fd.dS - on_edges * fd.ds)
@@ -234,7 +243,8 @@ def test_vtk_output_reads_back(space, degree, tmp_path):
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
-    mesh, form = box(space.dim), exact_forms.full_form(space, degree)
+    mesh = box(space.dim)
+    form = exact_forms.full_form(space, degree)
     f = fd.Function(build(space, mesh, degree), name="f").interpolate(
         as_ufl(form, mesh, space.rotate)
     )
@@ -252,7 +262,8 @@ def test_vtk_output_reads_back(space, degree, tmp_path):
 @pytest.mark.parametrize("space", [REGGE, LEFT], ids=str)
 def test_tilted_triangle_has_tangential_values(space):
     points = np.array([[0, 0, 0], [1, 0, 0.5], [0.2, 1, 0.7]])
-    mesh, normal = from_cells(points, [[0, 1, 2]]), np.cross(points[1], points[2])
+    mesh = from_cells(points, [[0, 1, 2]])
+    normal = np.cross(points[1], points[2])
     mesh.init_cell_orientations(fd.as_vector(normal))
     values = at_vertices(random_function(build(space, mesh, 1)), mesh)
     assert values.shape == (1, 3, 3, 3)
@@ -265,7 +276,8 @@ def test_tilted_triangle_has_tangential_values(space):
 def test_even_forms_need_no_orientation(space):
     def numbers(mesh):
         V = build(space, mesh, 1)
-        f, v = fd.Function(V).interpolate(ambient_field(V)), fd.TestFunction(V)
+        f = fd.Function(V).interpolate(ambient_field(V))
+        v = fd.TestFunction(V)
         energy = fd.assemble((fd.inner(f, v) + fd.inner(fd.grad(f), fd.grad(v))) * fd.dx)
         return [*at_vertices(f, mesh).ravel(), *energy.dat.data]
 
@@ -284,7 +296,8 @@ def test_odd_forms_say_that_they_need_an_orientation(space):
 @pytest.mark.parametrize("space", [REGGE, HHJ, DENSITY_VECTOR], ids=str)
 def test_moebius_strip(space):
     mesh = moebius_strip()
-    V, n = build(space, mesh, 1), fd.FacetNormal(mesh)
+    V = build(space, mesh, 1)
+    n = fd.FacetNormal(mesh)
     f = random_function(V)
     again = fd.Function(V).interpolate(f)
     assert np.allclose(again.dat.data, f.dat.data)
@@ -306,8 +319,11 @@ def test_multigrid_transfer_on_flat_meshes():
     """All on one hierarchy, because its cache must tell apart spaces with one layout."""
     coarse, fine = fd.MeshHierarchy(box(2), 1)
     for space in (REGGE, LEFT, DENSITY_SQUARED, Space(2, 2, 0, 0)):
-        Vc, Vf = build(space, coarse, 1), build(space, fine, 1)
-        u, prolonged, injected = random_function(Vc), fd.Function(Vf), fd.Function(Vc)
+        Vc = build(space, coarse, 1)
+        Vf = build(space, fine, 1)
+        u = random_function(Vc)
+        prolonged = fd.Function(Vf)
+        injected = fd.Function(Vc)
         fd.prolong(u, prolonged)
         points = np.random.default_rng(0).random((9, 2))
         values = [
@@ -316,7 +332,8 @@ def test_multigrid_transfer_on_flat_meshes():
         assert np.allclose(*values, atol=1e-10)
         fd.inject(prolonged, injected)
         assert np.allclose(injected.dat.data, u.dat.data, atol=1e-10)
-        residual, restricted = random_function(Vf.dual(), 1), fd.Cofunction(Vc.dual())
+        residual = random_function(Vf.dual(), 1)
+        restricted = fd.Cofunction(Vc.dual())
         fd.restrict(residual, restricted)
         assert pairing(restricted, u) == pytest.approx(pairing(residual, prolonged), rel=1e-11)
 
@@ -327,11 +344,13 @@ def test_multigrid_transfer_at_degree_zero_on_a_curved_mesh(space):
     bent = [moved(mesh, lambda x: [x[0] + x[0] * x[1] / 3, x[1]], degree=2) for mesh in flat]
     meshes = fd.HierarchyBase(bent, flat.coarse_to_fine_cells, flat.fine_to_coarse_cells, 1, True)
     Vc, Vf = (build(space, mesh, 0) for mesh in meshes)
-    u, prolonged = random_function(Vc), fd.Function(Vf)
+    u = random_function(Vc)
+    prolonged = fd.Function(Vf)
     fd.prolong(u, prolonged)
     coarse, fine = (fd.assemble(fd.inner(f, f) * fd.dx(degree=14)) for f in (u, prolonged))
     assert fine == pytest.approx(coarse, rel=1e-10)
-    residual, restricted = random_function(Vf.dual(), 1), fd.Cofunction(Vc.dual())
+    residual = random_function(Vf.dual(), 1)
+    restricted = fd.Cofunction(Vc.dual())
     fd.restrict(residual, restricted)
     assert pairing(restricted, u) == pytest.approx(pairing(residual, prolonged), rel=1e-11)
 
@@ -340,19 +359,24 @@ def test_multigrid_transfer_at_degree_zero_on_a_curved_mesh(space):
 def test_multigrid_transfer_on_a_sphere(space):
     coarse, fine = fd.MeshHierarchy(sphere(), 1)
     fine.coordinates.dat.data[:] /= np.linalg.norm(fine.coordinates.dat.data, axis=1)[:, None]
-    Vc, Vf, transfer = build(space, coarse, 1), build(space, fine, 1), fd.TransferManager()
-    u, prolonged = fd.project(ambient_field(Vc), Vc), fd.Function(Vf)
+    Vc = build(space, coarse, 1)
+    Vf = build(space, fine, 1)
+    transfer = fd.TransferManager()
+    u = fd.project(ambient_field(Vc), Vc)
+    prolonged = fd.Function(Vf)
     transfer.prolong(u, prolonged)
     direct = fd.project(ambient_field(Vf), Vf)
     assert distance(prolonged, direct) < 0.3 * distance(direct, 0 * direct)
-    residual, restricted = random_function(Vf.dual()), fd.Cofunction(Vc.dual())
+    residual = random_function(Vf.dual())
+    restricted = fd.Cofunction(Vc.dual())
     transfer.restrict(residual, restricted)
     assert pairing(restricted, u) == pytest.approx(pairing(residual, prolonged), rel=1e-10)
 
 
 def test_second_derivative_on_a_mixed_space():
     mesh = box(2)
-    V, Q = build(LEFT, mesh, 0), fd.FunctionSpace(mesh, "CG", 1)
+    V = build(LEFT, mesh, 0)
+    Q = fd.FunctionSpace(mesh, "CG", 1)
     w = fd.Function(V * Q)
     fields = random_function(V), random_function(Q)
     for part, field in zip(w.subfunctions, fields, strict=True):
@@ -370,7 +394,8 @@ def test_second_derivative_on_a_mixed_space():
 def test_static_condensation_equals_the_conforming_solve():
     """Multipliers on the edges make the broken field's projection continuous."""
     mesh = box(2, 3)
-    n, S = fd.FacetNormal(mesh), build(LEFT, mesh, 1)
+    n = fd.FacetNormal(mesh)
+    S = build(LEFT, mesh, 1)
     data = random_function(fd.TensorFunctionSpace(mesh, "DG", 1))
     multipliers = fd.FunctionSpace(mesh, fd.FiniteElement("BDM", "triangle", 1)["facet"])
 
@@ -398,17 +423,17 @@ def test_static_condensation_equals_the_conforming_solve():
 def test_adjoint_through_interpolation_and_a_solve():
     import_module("firedrake.adjoint")
     mesh = box(2)
-    V, Q = build(LEFT, mesh, 1), fd.FunctionSpace(mesh, "CG", 1)
-    control, direction, shape = (
-        random_function(Q),
-        random_function(Q, 1),
-        polynomial(LEFT, mesh, 1),
-    )
+    V = build(LEFT, mesh, 1)
+    Q = fd.FunctionSpace(mesh, "CG", 1)
+    control = random_function(Q)
+    direction = random_function(Q, 1)
+    shape = polynomial(LEFT, mesh, 1)
     with pyadjoint.set_working_tape():
         pyadjoint.continue_annotation()
         try:
             data = fd.Function(V).interpolate(fd.sin(control) * shape)
-            u, v = fd.Function(V), fd.TestFunction(V)
+            u = fd.Function(V)
+            v = fd.TestFunction(V)
             fd.solve(fd.inner((2 + control**2) * u - data, v) * fd.dx == 0, u)
             functional = fd.assemble(fd.inner(u, u) * fd.dx)
             reduced = pyadjoint.ReducedFunctional(functional, pyadjoint.Control(control))
@@ -418,7 +443,8 @@ def test_adjoint_through_interpolation_and_a_solve():
 
 
 def test_interpolation_at_degree_six():
-    mesh, space = box(3, 1), STRESS_3D
+    mesh = box(3, 1)
+    space = STRESS_3D
     u = polynomial(space, mesh, 0) * fd.SpatialCoordinate(mesh)[0] ** 6
     f = fd.Function(build(space, mesh, 6)).interpolate(u)
     assert np.allclose(at_vertices(f, mesh), at_vertices(u, mesh), atol=1e-9)
@@ -469,7 +495,8 @@ def test_second_derivatives_on_a_curved_mesh():
 @pytest.mark.parametrize("space", [REGGE, LEFT, STRESS_3D], ids=str)
 def test_curved_meshes_keep_the_trace_continuous(space):
     mesh = curved(space.dim)
-    f, n = random_function(build(space, mesh, 2)), fd.FacetNormal(mesh)
+    f = random_function(build(space, mesh, 2))
+    n = fd.FacetNormal(mesh)
     P = fd.Identity(space.dim) - fd.outer(n, n)
     continuous = (P if space == REGGE else fd.outer(n, n)) * f * P
     jump = continuous("+") - continuous("-")

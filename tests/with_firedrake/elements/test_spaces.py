@@ -38,10 +38,12 @@ def test_random_field_has_single_valued_trace(space, degree):
 
 @pytest.mark.parametrize(("space", "degree"), CASES, ids=str)
 def test_interpolation_converges_at_the_optimal_order(space, degree):
-    form, errors = exact_forms.full_form(space, degree + 1), []
+    form = exact_forms.full_form(space, degree + 1)
+    errors = []
     for mesh in (unstructured(space.dim, 1), unstructured(space.dim, 2)):
         f = fd.Function(build(space, mesh, degree)).interpolate(polynomial(space, mesh, degree + 1))
-        x, values = at_vertices(mesh.coordinates, mesh), at_vertices(f, mesh)
+        x = at_vertices(mesh.coordinates, mesh)
+        values = at_vertices(f, mesh)
         if degree <= 1:
             # Move inside the cells, as some interpolants are exact at the vertices.
             x, values = (0.7 * a + 0.3 * a.mean(axis=1, keepdims=True) for a in (x, values))
@@ -95,7 +97,8 @@ def test_separated_tables_give_the_numbers_of_plain_tabulation(space, degree, mo
     mesh = curved(2) if space.dim == 2 else SimplexMesh(kuhn_grid(3, 2, perturbation=0.1))
 
     def numbers(V):
-        u, v, f = fd.TrialFunction(V), fd.TestFunction(V), random_function(V)
+        u, v = fd.TrialFunction(V), fd.TestFunction(V)
+        f = random_function(V)
         a = (fd.inner(u, v) + fd.inner(fd.div(u), fd.div(v))) * fd.dx(degree=4)
         if space.dim == 2:
             a += fd.inner(u("+"), v("-")) * fd.dS(degree=4)
@@ -119,8 +122,11 @@ def test_separated_tables_give_the_numbers_of_plain_tabulation(space, degree, mo
 
 def test_large_elements_interpolate_entity_by_entity(monkeypatch):
     monkeypatch.setattr(finat_element, "MAX_DENSE_WEIGHTS", 0)
-    space, mesh, other = Space(2, 1, 1, (0, 1), "left"), unstructured(2), unstructured(2, 1)
-    V, Q = build(space, mesh, 2, variant="bubble(00)"), fd.TensorFunctionSpace(mesh, "CG", 2)
+    space = Space(2, 1, 1, (0, 1), "left")
+    mesh = unstructured(2)
+    other = unstructured(2, 1)
+    V = build(space, mesh, 2, variant="bubble(00)")
+    Q = fd.TensorFunctionSpace(mesh, "CG", 2)
     source = fd.Function(Q).interpolate(polynomial(space, mesh, 2))
     f = fd.Function(V).interpolate(source)
     assert fd.errornorm(source, f) < 1e-12
@@ -167,7 +173,8 @@ def test_family_names_are_fixed():
 )
 def test_standard_pullbacks_are_kept(space, family):
     mesh = unstructured(space.dim)
-    ours, theirs = build(space, mesh, 1).ufl_element(), fd.FiniteElement(family, mesh.ufl_cell(), 1)
+    ours = build(space, mesh, 1).ufl_element()
+    theirs = fd.FiniteElement(family, mesh.ufl_cell(), 1)
     assert (ours.mapping(), ours.sobolev_space) == (theirs.mapping(), theirs.sobolev_space)
     assert isinstance(ours.pullback, type(theirs.pullback))
 

@@ -43,7 +43,8 @@ def test_ricci_flow_rounds_the_sphere():
     )
     assert flow[-1]["deviation"] < 1e-4 < 1 < flow[0]["deviation"]
     # Near a sphere of curvature K the slowest mode, of degree 2, has Laplace eigenvalue 6K.
-    K, dt = 4 * np.pi / flow[0]["area"], 0.05
+    K = 4 * np.pi / flow[0]["area"]
+    dt = 0.05
     decay = (flow[8]["deviation"] / flow[7]["deviation"]) ** (1 / 5)
     assert decay == pytest.approx(1 - 4 * K * dt / (1 + 6 * K * dt), abs=2e-3)
 
@@ -156,7 +157,8 @@ main(["--steps", "10", "--output", f"{folder}/first", "--checkpoint", file])
 
 
 def test_elastodynamics_keeps_its_energy_over_a_restart_on_other_ranks(tmp_path):
-    file, examples = tmp_path / "wave.h5", ROOT / "examples"
+    file = tmp_path / "wave.h5"
+    examples = ROOT / "examples"
     run(sys.executable, "-c", UNINTERRUPTED_AND_HALF, tmp_path, file, cwd=examples)
     options = "--steps", 20, "--output", tmp_path / "second", "--checkpoint", file
     run("mpiexec", "-n", 2, sys.executable, examples / "elastodynamics.py", *options)

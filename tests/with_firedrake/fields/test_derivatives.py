@@ -43,7 +43,9 @@ def dual(dim, p, q, side):
 def assert_adjoint(phi, psi, side, **options):
     """Stokes' theorem gives one sign, and exchanging the factors of the wedge another."""
     first, second = (DoubleFormField(each) for each in (phi, psi))
-    (p, q), (P, Q), (a, b) = (first.p, first.q), (second.p, second.q), RAISED[side]
+    p, q = (first.p, first.q)
+    P, Q = (second.p, second.q)
+    a, b = RAISED[side]
     sign = (-1) ** (a * (p + 1) + b * (q + 1) + p * (P + a) + q * (Q + b))
     ours, theirs = (
         fd.assemble(derivative_form(*pair, side, **options)) for pair in ((phi, psi), (psi, phi))
@@ -70,21 +72,25 @@ if os.environ.get("ALL_PAIRS"):
 
 @pytest.mark.parametrize(("dim", "p", "q", "side"), [*pairs(1), *pairs(2), *HIGHER])
 def test_each_pair_is_the_adjoint_of_its_dual(dim, p, q, side):
-    mesh, degree = perturbed(dim), 2 if dim < 3 else 1
+    mesh = perturbed(dim)
+    degree = 2 if dim < 3 else 1
     spaces = (whole(mesh, *each, degree) for each in ((p, q), dual(dim, p, q, side)))
     assert_adjoint(*map(random_function, spaces, (1, 2)), side)
 
 
 def smooth_field(mesh, p, q):
-    x, size = fd.SpatialCoordinate(mesh), mesh.geometric_dimension
+    x = fd.SpatialCoordinate(mesh)
+    size = mesh.geometric_dimension
     rng = np.random.default_rng(0)
     a, b = (fd.Constant(rng.normal(size=(size,) * (p + q))) for _ in range(2))
     return DoubleFormField.from_tensor(x[0] ** 2 * x[1] * a + x[size - 1] * x[0] * b, p, q)
 
 
 def assert_is_classical(mesh, p, q, side, degree=None):
-    phi, V = smooth_field(mesh, p, q), whole(mesh, *dual(mesh.topological_dimension, p, q, side))
-    psi, slope = random_function(V), phi
+    phi = smooth_field(mesh, p, q)
+    V = whole(mesh, *dual(mesh.topological_dimension, p, q, side))
+    psi = random_function(V)
+    slope = phi
     if mesh.comm.allreduce(mesh.exterior_facets.set.size):
         fd.DirichletBC(V, 0, "on_boundary").apply(psi)
     slope = slope.derivative_right() if side != "left" else slope
@@ -119,7 +125,8 @@ def pairing_by_hand(vector, M, n, degree=None):
 def test_on_surfaces(make, p, side):
     """The strip has no orientation, and the sphere curved cells."""
     mesh = make()
-    field, n = random_function(whole(mesh, p, 0)), fd.FacetNormal(mesh)
+    field = random_function(whole(mesh, p, 0))
+    n = fd.FacetNormal(mesh)
     M = fd.TestFunction(DoubleFormSpace(mesh, 0, 1, 1, 0, rotate="both"))
     by_hand = pairing_by_hand(field if p else fd.grad(field), M, n, degree=4)
     assert_same(derivative_form(field, M, side, quadrature_degree=4), by_hand)
@@ -134,7 +141,9 @@ def assert_same(first, second, bcs=None):
 
 def test_the_classical_methods_with_firedrakes_own_elements():
     mesh = perturbed(2)
-    n, grad, dx = fd.FacetNormal(mesh), fd.grad, fd.dx
+    n = fd.FacetNormal(mesh)
+    grad = fd.grad
+    dx = fd.dx
     u, w, flow = (random_function(fd.FunctionSpace(mesh, f, 2)) for f in ("N1curl", "CG", "RT"))
     M, S = (fd.TestFunction(fd.FunctionSpace(mesh, family, 1)) for family in ("HHJ", "GLS2"))
     for field, side, vector in ((u, "right", u), (w, "both", grad(w))):
@@ -159,8 +168,10 @@ def test_inc_is_the_linearised_curvature(make):
 @pytest.mark.parallel(3)
 def test_a_symmetric_gradient_is_compatible():
     mesh = perturbed(3)
-    V, u = DoubleFormSpace(mesh, 1, 1, 1, 0), random_function(fd.VectorFunctionSpace(mesh, "CG", 2))
-    slope, test = DoubleFormField(u, 1, 0).derivative_right(), fd.TestFunction(V)
+    V = DoubleFormSpace(mesh, 1, 1, 1, 0)
+    u = random_function(fd.VectorFunctionSpace(mesh, "CG", 2))
+    slope = DoubleFormField(u, 1, 0).derivative_right()
+    test = fd.TestFunction(V)
     inside = fd.DirichletBC(V, 0, "on_boundary")
     compatible = slope + slope.transpose()
     # The expression is accepted, and its interpolant shares the kernel of the other strain.
@@ -175,9 +186,11 @@ def test_a_symmetric_gradient_is_compatible():
 def test_elasticity_in_four_dimensions():
     """A polynomial in the space is found exactly from its boundary values."""
     mesh = perturbed(4)
-    x, n = fd.SpatialCoordinate(mesh), fd.FacetNormal(mesh)
+    x = fd.SpatialCoordinate(mesh)
+    n = fd.FacetNormal(mesh)
     W = DoubleFormSpace(mesh, 1, 3, 3, 0) * DoubleFormSpace(mesh, 1, 1, 0, 0)
-    (sigma, u), (tau, v), state = fd.TrialFunctions(W), fd.TestFunctions(W), fd.Function(W)
+    (sigma, u), (tau, v) = fd.TrialFunctions(W), fd.TestFunctions(W)
+    state = fd.Function(W)
     exact = fd.as_vector([x[1], 2 * x[1] + x[3], x[0], -x[2]])
     coupling = derivative_form(u, tau, "right") + derivative_form(v, sigma, "right")
     L = fd.dot(n, DoubleFormField(tau).hodge_star().proxy() * n) * fd.dot(exact, n) * fd.ds
@@ -190,7 +203,8 @@ def test_elasticity_in_four_dimensions():
 
 def test_the_plates_pairing_in_four_dimensions():
     mesh = perturbed(4)
-    w, n = random_function(DoubleFormSpace(mesh, 2, 0, 0, 0)), fd.FacetNormal(mesh)
+    w = random_function(DoubleFormSpace(mesh, 2, 0, 0, 0))
+    n = fd.FacetNormal(mesh)
     test = fd.TestFunction(DoubleFormSpace(mesh, 0, 3, 3, 0))
     by_hand = pairing_by_hand(fd.grad(w), DoubleFormField(test).hodge_star().proxy(), n)
     assert_same(derivative_form(w, test, "both"), by_hand)
@@ -199,7 +213,8 @@ def test_the_plates_pairing_in_four_dimensions():
 def test_it_is_differentiated_taped_and_condensed():
     mesh = box(2, 3)
     W = DoubleFormSpace(mesh, 1, 1, 1, 0, rotate="both") * fd.FunctionSpace(mesh, "CG", 2)
-    state, load = fd.Function(W), fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(300)
+    state = fd.Function(W)
+    load = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(300)
     M, w = fd.split(state)
     energy = (M**2 / 2 + load * w - 100 * w**4) * fd.dx - derivative_form(w, M, "both")
     bc = fd.DirichletBC(W.sub(1), 0, "on_boundary")
@@ -217,7 +232,8 @@ def test_it_is_differentiated_taped_and_condensed():
 
 def test_the_test_function_is_conjugated_on_either_side():
     mesh = box(2, 1)
-    V, W = whole(mesh, 0, 0), whole(mesh, 1, 1)
+    V = whole(mesh, 0, 0)
+    W = whole(mesh, 1, 1)
     complex_mode = {"scalar_type": np.dtype(complex), "scalar_type_c": "double complex"}
     for first, second in ((fd.TrialFunction, fd.TestFunction), (fd.TestFunction, fd.TrialFunction)):
         assert tsfc.compile_form(

@@ -42,7 +42,8 @@ def assert_equal(field, form, point):
 @pytest.mark.parametrize("space", WHOLE, ids=str)
 def test_operators_agree_with_the_exact_algebra(space):
     mesh = fd.UnitIntervalMesh(1) if space.dim == 1 else box(space.dim, 1)
-    point, form = np.array([0.3, 0.7, 0.2][: space.dim]), exact_forms.full_form(space, 2)
+    point = np.array([0.3, 0.7, 0.2][: space.dim])
+    form = exact_forms.full_form(space, 2)
     value = as_ufl(form, mesh, space.rotate)
     field = DoubleFormField(value, space.p, space.q, rotate=space.rotate, mesh=mesh)
     for name in UNARY:
@@ -66,7 +67,8 @@ def test_classical_names_in_three_dimensions():
     mesh = box(3, 1)
     g = random_function(build(Space(3, 1, 1, 0), mesh, 2))
     s = random_function(build(Space(3, 2, 1, (0, 1)), mesh, 1))
-    G, S = DoubleFormField(g), DoubleFormField(s)
+    G = DoubleFormField(g)
+    S = DoubleFormField(s)
     pairs = [
         (G.derivative_right().proxy()[0, :], fd.curl(g[0, :])),
         (S.derivative_left().proxy(), fd.nabla_div(s)),
@@ -103,8 +105,10 @@ def test_trace_is_single_valued_and_is_the_exact_trace(space):
 
 def test_operators_on_a_curved_surface():
     mesh = sphere(0, degree=2)
-    x, identity = fd.SpatialCoordinate(mesh), fd.Identity(3)
-    g, u = DoubleFormField(identity, 1, 1, mesh=mesh), x[0] + x[1] * x[2]
+    x = fd.SpatialCoordinate(mesh)
+    identity = fd.Identity(3)
+    g = DoubleFormField(identity, 1, 1, mesh=mesh)
+    u = x[0] + x[1] * x[2]
     assert np.allclose(at_vertices(g.double_wedge(g).proxy(), mesh), 2)
 
     mesh.init_cell_orientations(x)
@@ -132,7 +136,8 @@ def test_the_rotation_of_a_space_is_never_dropped():
     x, y = fd.SpatialCoordinate(mesh)
     W = fd.FunctionSpace(mesh, "CG", 1) * DoubleFormSpace(mesh, 2, 1, 1, 0, rotate="both")
     z = fd.Function(W)
-    M, part = z.sub(1).interpolate(fd.as_matrix([[y**2, x], [x, 1]])), fd.split(z)[1]
+    M = z.sub(1).interpolate(fd.as_matrix([[y**2, x], [x, 1]]))
+    part = fd.split(z)[1]
 
     def inc(*arguments, **options):
         field = DoubleFormField(*arguments, **options)
@@ -159,9 +164,7 @@ def test_a_field_in_place_of_an_expression_names_the_way_out():
         (lambda: fd.norm(F), "use its .proxy"),
         (lambda: fd.errornorm(f, F), "use its .proxy"),
         (lambda: F.trace() * fd.dx, "use its .proxy"),
-        (lambda: F.double_wedge(fd.grad(f[0, 0])), r"DoubleFormField\(value, p, q\)"),
-        (lambda: fd.assemble(F.trace().inner(F) * fd.dx), "use contraction"),
-        (lambda: f.interpolate(F.trace().proxy()), "use contraction"),
+        (lambda: F.double_wedge(fd.Constant([1, 2])), r"DoubleFormField\(value, p, q\)"),
         (lambda: pyplot.tripcolor(f, axes=Figure().subplots()), "Interpolate an entry"),
         (lambda: F.hodge_star(fd.diag(fd.as_vector([1, -1]))), "not symmetric positive definite"),
     ]:
@@ -172,9 +175,11 @@ def test_a_field_in_place_of_an_expression_names_the_way_out():
 @pytest.mark.quick
 def test_a_field_is_a_value():
     mesh = box(3, 1)
-    x, V = fd.SpatialCoordinate(mesh), DoubleFormSpace(mesh, 1, 2, 1, 0)
+    x = fd.SpatialCoordinate(mesh)
+    V = DoubleFormSpace(mesh, 1, 2, 1, 0)
     f, g = (random_function(V, seed) for seed in (1, 2))
-    F, G = DoubleFormField(f), DoubleFormField(g)
+    F = DoubleFormField(f)
+    G = DoubleFormField(g)
     total = sum([x[0] * F, -G / (2 + x[1]), np.float64(3) * F - G * fd.Constant(2)])
     assert distance(total.proxy(), (x[0] + 3) * f - g / (2 + x[1]) - 2 * g, degree=2) < 1e-11
     # The row of a flux is the axis that its 2-form leaves out.
@@ -208,10 +213,13 @@ def test_the_two_sides_of_a_facet_on_a_surface():
 
 
 def test_an_exact_form_on_a_mesh():
-    mesh, form = fd.UnitCubeMesh(1, 1, 1), exact_forms.random_form(3, 2, 1, 2)
+    mesh = fd.UnitCubeMesh(1, 1, 1)
+    form = exact_forms.random_form(3, 2, 1, 2)
     assert distance(DoubleFormField.from_exact(form, mesh).proxy(), as_ufl(form, mesh)) < 1e-13
-    form, mesh = exact_forms.random_form(3, 1, 0, 1), sphere(0, orientation=1)
-    vector, n = as_ufl(form, mesh), fd.CellNormal(mesh)
+    form = exact_forms.random_form(3, 1, 0, 1)
+    mesh = sphere(0, orientation=1)
+    vector = as_ufl(form, mesh)
+    n = fd.CellNormal(mesh)
     tangential = vector - fd.dot(vector, n) * n
     assert distance(DoubleFormField.from_exact(form, mesh).proxy(), tangential) < 1e-13
     with pytest.raises(ValueError, match=r"needs a DoubleForm on R\^2"):

@@ -34,8 +34,10 @@ def levels_and_marks():
         for family, where in (("DG", x[0] < 0.5), ("HDiv Trace", abs(x[0] - 0.5) < 1e-9))
     ]
     levels = fd.MeshHierarchy(fd.RelabeledMesh(coarse, marks, [1, 9]), 1, refinements_per_level=2)
-    fine, expected = levels[1], kuhn_grid(4, [2, 1, 1, 1]).subdivide(2).subdivide(2)
-    plex, x = fine.topology_dm, fd.SpatialCoordinate(fine)
+    fine = levels[1]
+    expected = kuhn_grid(4, [2, 1, 1, 1]).subdivide(2).subdivide(2)
+    plex = fine.topology_dm
+    x = fd.SpatialCoordinate(fine)
     assert np.array_equal(plex.cell_vertices, expected.cells[plex.cell_numbers])
     assert fine.cell_set.total_size < 1.7 * len(expected.cells) / fine.comm.size
     assert fd.FunctionSpace(fine, "CG", 1).dim() == 9 * 5**3
@@ -50,7 +52,8 @@ def exact_transfers():
         # The least torus is large, and no more is at stake on one rank.
         cases = [(two_cells(), [(0, 2, 2, 0)]), (kuhn_grid(4, 3, periodic=True), [(1, 0, 0, 0)])]
     for coarse, spaces in cases:
-        fine, levels = coarse.subdivide(2), fd.MeshHierarchy(SimplexMesh(coarse), 1)
+        fine = coarse.subdivide(2)
+        levels = fd.MeshHierarchy(SimplexMesh(coarse), 1)
         for space in spaces:
             G, H = (GlobalSpace(each, *space) for each in (coarse, fine))
             V, W = (
@@ -79,14 +82,14 @@ def exact_transfers():
 
 
 def multigrid():
-    levels, counts = (
-        fd.MeshHierarchy(UnitTesseractMesh(1, 1, 1, 1), 2 + (fd.COMM_WORLD.size == 1)),
-        [],
-    )
+    levels = fd.MeshHierarchy(UnitTesseractMesh(1, 1, 1, 1), 2 + (fd.COMM_WORLD.size == 1))
+    counts = []
     for mesh in levels[2:]:
         V = fd.FunctionSpace(mesh, "CG", 1)
-        u, v, solution = fd.TrialFunction(V), fd.TestFunction(V), fd.Function(V)
-        a, bc = fd.inner(fd.grad(u), fd.grad(v)) * fd.dx, fd.DirichletBC(V, 0, 1)
+        u, v = fd.TrialFunction(V), fd.TestFunction(V)
+        solution = fd.Function(V)
+        a = fd.inner(fd.grad(u), fd.grad(v)) * fd.dx
+        bc = fd.DirichletBC(V, 0, 1)
         options = {"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": "mg"}
         solver = fd.LinearVariationalSolver(
             fd.LinearVariationalProblem(a, v * fd.dx, solution, bc), solver_parameters=options
@@ -113,15 +116,14 @@ def test_a_lifting_converges_on_an_unstructured_mesh():
     points = np.vstack([np.eye(4), -np.eye(4)]) + np.random.default_rng(0).uniform(
         -0.3, 0.3, (8, 4)
     )
-    coarse, errors = Triangulation(points / 2, Delaunay(points).simplices), []
+    coarse = Triangulation(points / 2, Delaunay(points).simplices)
+    errors = []
     for mesh in map(SimplexMesh, (coarse.subdivide(3), coarse.subdivide(4))):
         x = fd.SpatialCoordinate(mesh)
         scale = 1 / (1 + fd.dot(x, x) / 4) ** 2
         metrics = DoubleFormSpace(mesh, 1, 1, 1, 0, variant="integral(4)")
-        g, V = (
-            fd.Function(metrics).interpolate(scale * fd.Identity(4)),
-            DoubleFormSpace(mesh, 0, 2, 2, 0),
-        )
+        g = fd.Function(metrics).interpolate(scale * fd.Identity(4))
+        V = DoubleFormSpace(mesh, 0, 2, 2, 0)
         exact = scale**2 * fd.Identity(6)
         Q = lift_curvature(g, V, bcs=fd.DirichletBC(V, exact, "on_boundary"), quadrature_degree=4)
         errors.append(fd.assemble((Q - exact) ** 2 * fd.dx(degree=3)) ** 0.5)

@@ -13,7 +13,8 @@ from finat_glue import SimplexMesh, UnitTesseractMesh, write_slice
 
 
 def assert_slice(mesh, w, volume, folder):
-    x, path = fd.SpatialCoordinate(mesh), mesh.comm.bcast(folder) / "slice.vtu"
+    x = fd.SpatialCoordinate(mesh)
+    path = mesh.comm.bcast(folder) / "slice.vtu"
     u = fd.Function(fd.FunctionSpace(mesh, "CG", 2), name="u")
     u.interpolate(x[0] ** 2 + x[1] * x[3] + x[2])
     write_slice(path, u, mesh.coordinates, w=w)
@@ -30,7 +31,8 @@ def assert_slice(mesh, w, volume, folder):
     assert volumes.min() > 0
     assert volumes.sum() == pytest.approx(volume, rel=1e-10)
     # VTK's own interpolation shows that the nodes are in its order.
-    place, weights = [0.0] * 3, [0.0] * 10
+    place = [0.0] * 3
+    weights = [0.0] * 10
     grid.GetCell(0).EvaluateLocation(reference(0), [0.1, 0.2, 0.3], place, weights)
     assert place == pytest.approx([0.4, 0.1, 0.2, 0.3] @ points[0, :4])
     assert values[:10] @ weights == pytest.approx(place[0] ** 2 + place[1] * w + place[2])
@@ -44,7 +46,8 @@ def test_slices_between_and_along_facets(w, tmp_path):
 @pytest.mark.parallel(2)
 def test_slice_of_an_unstructured_mesh(tmp_path):
     points = delaunay().points
-    centre, planes = points.mean(axis=0), ConvexHull(points).equations
+    centre = points.mean(axis=0)
+    planes = ConvexHull(points).equations
     halves = np.c_[planes[:, :3], planes[:, 3] * centre[3] + planes[:, 4]]
     volume = ConvexHull(HalfspaceIntersection(halves, centre[:3]).intersections).volume
     assert_slice(SimplexMesh(delaunay()), centre[3], volume, tmp_path)
@@ -54,7 +57,8 @@ def test_slice_of_an_unstructured_mesh(tmp_path):
 
 
 def test_bad_input_is_refused(tmp_path):
-    f, path = UnitTesseractMesh(1, 1, 1, 1).coordinates, tmp_path / "slice.vtu"
+    f = UnitTesseractMesh(1, 1, 1, 1).coordinates
+    path = tmp_path / "slice.vtu"
     for arguments, w, reason in [
         ((path, f), 1.5, "does not cut"),
         ((path, f), np.nan, "does not cut"),

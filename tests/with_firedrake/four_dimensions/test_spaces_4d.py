@@ -37,7 +37,8 @@ def test_values_and_interpolation(triangulation, space, degree):
 def test_mass_operator_projection_and_the_broken_space():
     mesh = SimplexMesh(kuhn_grid(4, 1))
     G, coefficients, f = random_member(kuhn_grid(4, 1), mesh, 1, 2, 2, 0)
-    V, expected = f.function_space(), coefficients @ G.mass_matrix() @ coefficients
+    V = f.function_space()
+    expected = coefficients @ G.mass_matrix() @ coefficients
     mass = fd.inner(fd.TrialFunction(V), fd.TestFunction(V)) * fd.dx
     for mat_type in ("aij", "matfree"):
         image = fd.assemble(fd.action(fd.assemble(mass, mat_type=mat_type), f))
@@ -106,7 +107,8 @@ def test_a_kernel_that_would_overflow_the_stack_is_refused_from_the_cache_too(fo
 def test_second_derivatives_on_a_curved_cell():
     flat = SimplexMesh(Triangulation(np.eye(5, 4, -1), [range(5)]))
     mesh = moved(flat, lambda x: [x[i] + x[(i + 1) % 4] ** 2 / 5 for i in range(4)], degree=2)
-    x, V = fd.SpatialCoordinate(mesh), DoubleFormSpace(mesh, 1, 1, 0, 0)
+    x = fd.SpatialCoordinate(mesh)
+    V = DoubleFormSpace(mesh, 1, 1, 0, 0)
     # A constant covector pulls back to a polynomial of degree 1.
     constant = fd.Function(V).interpolate(fd.as_vector([1, 2, 3, 4]))
     assert abs(fd.assemble(x[0] * constant[0].dx(1).dx(1) * fd.dx(degree=1))) < 1e-13

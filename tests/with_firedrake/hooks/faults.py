@@ -109,13 +109,16 @@ def interpolant_in_a_form():
     from finat_glue import cell_interpolant
 
     mesh = fd.UnitSquareMesh(1, 1)
-    value, V = fd.SpatialCoordinate(mesh)[0] ** 2, fd.FunctionSpace(mesh, "DoubleForm(0,0,0)", 1)
+    value = fd.SpatialCoordinate(mesh)[0] ** 2
+    V = fd.FunctionSpace(mesh, "DoubleForm(0,0,0)", 1)
     assert fd.assemble(cell_interpolant(value, V) * fd.dx) == pytest.approx(1 / 2)
 
 
 def with_an_index_used_twice(mesh):
     """Return a scalar in index notation, and in matrix notation."""
-    slope, x, (i, j) = fd.grad(field(mesh)), fd.SpatialCoordinate(mesh), fd.indices(2)
+    slope = fd.grad(field(mesh))
+    x = fd.SpatialCoordinate(mesh)
+    i, j = fd.indices(2)
     indexed = fd.Identity(2)[i, j] * (slope[0, j, i] * x[i]) * x[i]
     vector = fd.as_vector(fd.Identity(2)[i, j] * (slope[0, j, i] * x[i]), i)
     return indexed + fd.dot(vector, x), 2 * fd.dot(x, slope[0, :, :] * x)
@@ -281,7 +284,9 @@ def bounds_on_moments():
 @needs("firedrake.solving_utils:_SNESContext.set_nullspace")
 def neumann_problem():
     V = fd.FunctionSpace(fd.UnitIntervalMesh(2), "DoubleForm(0,0,0)", 4)
-    u, v, (x,) = fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())
+    u = fd.Function(V)
+    v = fd.TestFunction(V)
+    (x,) = fd.SpatialCoordinate(V.mesh())
     constants = fd.VectorSpaceBasis(constant=True, comm=V.comm)
     fd.solve(
         fd.inner(u.dx(0), v.dx(0)) * fd.dx + fd.inner(1 - 3 * x**2, v) * fd.dx == 0,
@@ -376,7 +381,8 @@ def firedrakes_hybridisation():
     problem = (fd.inner(u, v) + p * fd.div(v) + q * fd.div(u)) * fd.dx == q * fd.dx
     hybrid = {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "python"}
     hybrid |= {"pc_python_type": "firedrake.HybridizationPC", "hybridization_pc_type": "lu"}
-    ours, expected = fd.Function(W), fd.Function(W)
+    ours = fd.Function(W)
+    expected = fd.Function(W)
     fd.solve(problem, ours, solver_parameters=hybrid)
     fd.solve(problem, expected)
     assert np.allclose(ours.dat.data[0], expected.dat.data[0])

@@ -7,7 +7,8 @@ import pytest
 
 
 def plate(rigidity):
-    glue, mesh = import_module("finat_glue"), fd.UnitSquareMesh(16, 16)
+    glue = import_module("finat_glue")
+    mesh = fd.UnitSquareMesh(16, 16)
     W = glue.DoubleFormSpace(mesh, 0, 1, 1, 0, rotate="both") * fd.FunctionSpace(mesh, "CG", 1)
     (M, w), (S, v) = fd.TrialFunctions(W), fd.TestFunctions(W)
     a = glue.derivative_form(w, S, "both") + glue.derivative_form(v, M, "both")
@@ -23,7 +24,8 @@ def stiff_plate():
 
 def newton_for_a_stiff_plate():
     a, state, bc = plate(1e12)
-    (M, _), (S, v) = fd.split(state), fd.TestFunctions(state.function_space())
+    M, _ = fd.split(state)
+    S, v = fd.TestFunctions(state.function_space())
     fd.solve(fd.action(a, state) - (1e-9 * M**2 * fd.inner(M, S) + v) * fd.dx == 0, state, bc)
     assert 1e12 * state.sub(1).dat.data.max() > 0.0016
 

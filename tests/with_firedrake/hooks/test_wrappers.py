@@ -37,10 +37,8 @@ def test_no_kind_of_element_is_unknown():
 
 @pytest.mark.parametrize(("outer", "inner"), [*product(WRAPPERS | OUTERMOST, WRAPPERS)])
 def test_nested_wrappers(outer, inner):
-    ours, theirs = (
-        double_form_element("triangle", 1, 1, 1, 0),
-        fd.FiniteElement("Regge", "triangle", 1),
-    )
+    ours = double_form_element("triangle", 1, 1, 1, 0)
+    theirs = fd.FiniteElement("Regge", "triangle", 1)
     for element, expected in ((ours, {ours}), (theirs, set())):
         assert set(our_leaves((WRAPPERS | OUTERMOST)[outer](WRAPPERS[inner](element)))) == expected
         assert holds_double_forms(create_element(WRAPPERS[inner](element))) == bool(expected)

@@ -21,7 +21,8 @@ from finat_glue import DoubleFormSpace, ds_cell, read_gmsh
 )
 def test_equals_the_facet_integrals(make_mesh):
     mesh = make_mesh()
-    n, f = fd.FacetNormal(mesh), random_function(fd.VectorFunctionSpace(mesh, "DG", 1))
+    n = fd.FacetNormal(mesh)
+    f = random_function(fd.VectorFunctionSpace(mesh, "DG", 1))
     flat = mesh.is_piecewise_linear_simplex_domain()
     work = fd.dot(f, n) * fd.dot(f, f) * (fd.FacetArea(mesh) if flat else 1)
     options = {} if flat else {"degree": 6}
@@ -38,7 +39,8 @@ def test_groups_and_sums_of_measures():
 
 def test_couples_no_neighbours():
     mesh = box(2)
-    V, n = fd.FunctionSpace(mesh, "DG", 0), fd.FacetNormal(mesh)
+    V = fd.FunctionSpace(mesh, "DG", 0)
+    n = fd.FacetNormal(mesh)
     matrix = fd.assemble(fd.TrialFunction(V) * fd.TestFunction(V) * n[0] ** 2 * ds_cell).petscmat
     assert matrix.getInfo()["nz_used"] == V.dim()
 

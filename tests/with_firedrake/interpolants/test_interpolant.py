@@ -28,7 +28,8 @@ def broken(V):
 
 def rough(V):
     """Return an expression with no symmetry and no continuity, which is not in the space."""
-    shape, mesh = V.value_shape, V.mesh()
+    shape = V.value_shape
+    mesh = V.mesh()
     f = random_function(fd.TensorFunctionSpace(mesh, "DG", 0, shape=shape or (1,)))
     return (f if shape else f[0]) * fd.exp(sum(fd.SpatialCoordinate(mesh)))
 
@@ -79,13 +80,17 @@ def test_it_is_the_interpolant_in_the_broken_space(mesh, space, degree, variant)
 
 def test_taylors_theorem_to_second_order():
     mesh = box(2, 3)
-    V, U = build(REGGE, mesh, 1), fd.VectorFunctionSpace(mesh, "CG", 2)
-    u, direction, strain = random_function(U), random_function(U, 1), fd.Function(broken(V))
+    V = build(REGGE, mesh, 1)
+    U = fd.VectorFunctionSpace(mesh, "CG", 2)
+    u = random_function(U)
+    direction = random_function(U, 1)
+    strain = fd.Function(broken(V))
     interpolant = cell_interpolant(green_strain(u), V)
     energy = fd.inner(interpolant, interpolant) * fd.dx
     first = fd.derivative(energy, u)
     with direction.dat.vec_ro as d, fd.assemble(first).dat.vec_ro as gradient:
-        slope, bend = gradient.dot(d), (fd.assemble(fd.derivative(first, u)).petscmat @ d).dot(d)
+        slope = gradient.dot(d)
+        bend = (fd.assemble(fd.derivative(first, u)).petscmat @ d).dot(d)
 
     def independent_energy(step):
         strain.interpolate(green_strain(fd.Function(U).assign(u + float(step) * direction)))
@@ -99,11 +104,10 @@ def test_taylors_theorem_to_second_order():
 
 def test_a_trial_function_on_facets_and_under_a_gradient():
     mesh = box(2)
-    V, U = (
-        DoubleFormSpace(mesh, 1, 1, 0, 0),
-        build(REGGE, mesh, 2) * fd.FunctionSpace(mesh, "DG", 0),
-    )
-    w, x = fd.Function(U), fd.SpatialCoordinate(mesh)
+    V = DoubleFormSpace(mesh, 1, 1, 0, 0)
+    U = build(REGGE, mesh, 2) * fd.FunctionSpace(mesh, "DG", 0)
+    w = fd.Function(U)
+    x = fd.SpatialCoordinate(mesh)
     w.sub(0).assign(random_function(U[0]))
     v = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
 
@@ -120,7 +124,8 @@ def test_a_trial_function_on_facets_and_under_a_gradient():
 def test_second_derivatives_on_curved_cells():
     """No field in the form shows that it holds a double form, whose derivatives need a patch."""
     mesh = curved(2)
-    V, x = DoubleFormSpace(mesh, 1, 1, 0, 0), fd.SpatialCoordinate(mesh)
+    V = DoubleFormSpace(mesh, 1, 1, 0, 0)
+    x = fd.SpatialCoordinate(mesh)
     value = fd.as_vector([x[1] ** 3, x[0] * x[1]])
     expected, result = (
         fd.assemble(each[0].dx(1).dx(1) * fd.dx(degree=2))
@@ -132,7 +137,8 @@ def test_second_derivatives_on_curved_cells():
 def test_nesting_variables_and_shape_derivatives():
     mesh = fd.UnitIntervalMesh(1)
     linear, quadratic = (DoubleFormSpace(mesh, k, 0, 0, 0) for k in (1, 2))
-    X, c = fd.SpatialCoordinate(mesh), fd.variable(fd.Constant(3))
+    X = fd.SpatialCoordinate(mesh)
+    c = fd.variable(fd.Constant(3))
     # The inner interpolant is c² x, and the outer one is exact.
     square = cell_interpolant(cell_interpolant(c**2 * X[0] ** 5, linear) ** 2, broken(quadratic))
     assert fd.assemble(square * fd.dx) == pytest.approx(3**4 / 3)
@@ -144,7 +150,8 @@ def test_nesting_variables_and_shape_derivatives():
 
 def test_it_compiles_in_complex_mode():
     mesh = box(2)
-    U, V = fd.FunctionSpace(mesh, "CG", 2), DoubleFormSpace(mesh, 1, 1, 0, 0)
+    U = fd.FunctionSpace(mesh, "CG", 2)
+    V = DoubleFormSpace(mesh, 1, 1, 0, 0)
     u, v = (
         cell_interpolant(fd.grad(each), V) for each in (fd.TrialFunction(U), fd.TestFunction(U))
     )
@@ -155,8 +162,11 @@ def test_it_compiles_in_complex_mode():
 
 def test_refusals():
     mesh = box(2)
-    V, x, n = build(REGGE, mesh, 1), fd.SpatialCoordinate(mesh), fd.FacetNormal(mesh)
-    value, elsewhere = fd.outer(x, x), fd.SpatialCoordinate(box(2))
+    V = build(REGGE, mesh, 1)
+    x = fd.SpatialCoordinate(mesh)
+    n = fd.FacetNormal(mesh)
+    value = fd.outer(x, x)
+    elsewhere = fd.SpatialCoordinate(box(2))
     for expression, space, message in [
         (x, V, r"shape \(2,\) into \(2, 2\)"),
         (value * x[fd.Index()], V, "free indices"),

@@ -72,7 +72,8 @@ def test_geometry_and_groups_survive(tmp_path):
         read_gmsh(saved(tmp_path, curved), periodic=True),
         moved(read_gmsh(saved(tmp_path, straight))),
     ):
-        expected, dim = facts(mesh), mesh.topological_dimension
+        expected = facts(mesh)
+        dim = mesh.topological_dimension
         assert expected[4] == pytest.approx(moments(mesh, fd.ds(12)), rel=1e-12, abs=0)
         children = [
             fd.MeshHierarchy(mesh, 1, refinements_per_level=4 - dim)[1],

@@ -84,7 +84,8 @@ def test_format_2_with_all_groups_in_one_entity(tmp_path):
 
 def test_refinement_keeps_the_groups(tmp_path):
     path = saved(tmp_path, BAR_3D)
-    coarse, fine = read_gmsh(path), read_gmsh(path, refinements=1)
+    coarse = read_gmsh(path)
+    fine = read_gmsh(path, refinements=1)
     assert fine.num_cells() == 8 * coarse.num_cells()
     assert_is_the_bar(fine)
     assert size(fd.ds, fd.MeshHierarchy(coarse, 1)[1], ("end", 4)) == pytest.approx(10)
@@ -173,7 +174,8 @@ def packed(kind):
     return lambda *numbers: struct.pack(f"{len(numbers)}{kind}", *numbers)
 
 
-INT, SIZE = packed("i"), packed("Q")
+INT = packed("i")
+SIZE = packed("Q")
 TWO_CELLS = SQUARE + "Transfinite Curve{:} = 2; Transfinite Surface{1};"
 NAMED = (
     'Physical Surface("s", 1) = {1}; Physical Curve("a", 5) = {1}; Physical Curve("b", 6) = {2};'

@@ -21,8 +21,10 @@ def volume(triangulation):
 
 def assert_measures(triangulation):
     """Against Qhull, and by the divergence theorem in each cell."""
-    mesh, hull = SimplexMesh(triangulation), ConvexHull(triangulation.points)
-    x, n = fd.SpatialCoordinate(mesh), fd.FacetNormal(mesh)
+    mesh = SimplexMesh(triangulation)
+    hull = ConvexHull(triangulation.points)
+    x = fd.SpatialCoordinate(mesh)
+    n = fd.FacetNormal(mesh)
     assert fd.assemble(1 * fd.dx(mesh)) == pytest.approx(hull.volume, rel=1e-12)
     assert fd.assemble(1 * fd.ds(mesh)) == pytest.approx(hull.area, rel=1e-10)
     weight = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
@@ -34,9 +36,11 @@ def assert_measures(triangulation):
 
 
 def assert_poisson_is_exact(mesh, where="on_boundary", **parameters):
-    V, x = fd.FunctionSpace(mesh, "CG", 2), fd.SpatialCoordinate(mesh)
+    V = fd.FunctionSpace(mesh, "CG", 2)
+    x = fd.SpatialCoordinate(mesh)
     exact = fd.Function(V).interpolate(x[0] ** 2 + x[1] * x[3] + x[2])
-    u, v, solution = fd.TrialFunction(V), fd.TestFunction(V), fd.Function(V)
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    solution = fd.Function(V)
     fd.solve(
         fd.inner(fd.grad(u), fd.grad(v)) * fd.dx == -2 * v * fd.dx,
         solution,
@@ -49,7 +53,8 @@ def assert_poisson_is_exact(mesh, where="on_boundary", **parameters):
 
 
 def assert_tesseract(mesh):
-    x, centres = fd.SpatialCoordinate(mesh), np.full((8, 4), 0.5)
+    x = fd.SpatialCoordinate(mesh)
+    centres = np.full((8, 4), 0.5)
     centres[np.arange(8), np.arange(8) // 2] = np.arange(8) % 2
     # Each side has volume 1, so this tells its centre.
     digits = 10.0 ** np.arange(4)
@@ -152,7 +157,8 @@ def test_solvers_around_a_vertex_of_many_cells(parameters):
 def test_newton_in_a_mixed_space_with_a_real_number():
     mesh = SimplexMesh(delaunay())
     W = fd.VectorFunctionSpace(mesh, "DG", 1) * fd.FunctionSpace(mesh, "CG", 1)
-    x, w = fd.SpatialCoordinate(mesh), fd.Function(W)
+    x = fd.SpatialCoordinate(mesh)
+    w = fd.Function(W)
     u, p = fd.split(w)
     scale = fd.Function(fd.FunctionSpace(mesh, "R", 0)).assign(2)
     energy = fd.inner(u - scale * x, u - scale * x) + (p - u[3]) ** 2 + (p - u[3]) ** 4
@@ -163,7 +169,8 @@ def test_newton_in_a_mixed_space_with_a_real_number():
 
 
 def test_interpolation_from_the_torus_to_another_mesh():
-    torus, box = SimplexMesh(kuhn_grid(4, 3, periodic=True)), UnitTesseractMesh(1, 1, 1, 2)
+    torus = SimplexMesh(kuhn_grid(4, 3, periodic=True))
+    box = UnitTesseractMesh(1, 1, 1, 2)
     V = fd.VectorFunctionSpace(box, "DG", 0)
     found, expected = (fd.Function(V).interpolate(mesh.coordinates) for mesh in (torus, box))
     assert np.allclose(found.dat.data, expected.dat.data)
@@ -171,7 +178,8 @@ def test_interpolation_from_the_torus_to_another_mesh():
 
 def test_points_on_the_sphere():
     triangulation = four_sphere(1)
-    mesh, (_, points) = SimplexMesh(triangulation), inner_points(triangulation)
+    mesh = SimplexMesh(triangulation)
+    _, points = inner_points(triangulation)
     assert np.allclose(fd.PointEvaluator(mesh, points).evaluate(mesh.coordinates), points)
     with pytest.raises(fd.VertexOnlyMeshMissingPointsError):
         mesh.coordinates([0.0, 0.0, 0.0, 0.0, 2.0])
@@ -190,7 +198,8 @@ def test_quadrature_is_exact(degree):
 
 def test_the_mesh_lets_go_of_the_triangulation():
     triangulation = kuhn_grid(4, 1)
-    mesh, reference = SimplexMesh(triangulation, name="box"), weakref.ref(triangulation)
+    mesh = SimplexMesh(triangulation, name="box")
+    reference = weakref.ref(triangulation)
     del triangulation
     gc.collect()
     assert (reference(), mesh.name) == (None, "box")

@@ -45,13 +45,15 @@ def test_another_variant_and_a_rotation():
     triangulation = delaunay(2)
     G = GlobalSpace(triangulation, 1, 1, 0, 0, variant="geometric")
     V = DoubleFormSpace(SimplexMesh(triangulation), 1, 1, 0, 0, rotate="left")
-    f, x = from_global_space(G, G.interpolate(lambda x: x), V), fd.SpatialCoordinate(V.mesh())
+    f = from_global_space(G, G.interpolate(lambda x: x), V)
+    x = fd.SpatialCoordinate(V.mesh())
     assert fd.norm(f - fd.as_vector([x[1], -x[0]])) < 1e-13
 
 
 def test_what_does_not_match_is_refused():
     grid = kuhn_grid(2, 3)
-    G, mesh = GlobalSpace(grid, 1, 1, 1, 0), SimplexMesh(grid)
+    G = GlobalSpace(grid, 1, 1, 1, 0)
+    mesh = SimplexMesh(grid)
     for V in (DoubleFormSpace(mesh, 2, 1, 1, 0), fd.FunctionSpace(mesh, "Regge", 1)):
         with pytest.raises(ValueError, match=r"must be DoubleFormSpace\(mesh, 1, 1, 1, 0\)"):
             to_global_space(fd.Function(V), G)

@@ -7,6 +7,7 @@ import operator
 from functools import cache
 
 import numpy as np
+from firedrake import Constant
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 
@@ -19,6 +20,12 @@ ENTRYWISE = {
     classes.Sqrt: np.sqrt,
     classes.Sin: np.sin,
     classes.Cos: np.cos,
+    classes.Abs: abs,
+    classes.Real: np.real,
+    classes.LE: operator.le,
+    classes.GT: operator.gt,
+    classes.AndCondition: operator.and_,
+    classes.Conditional: np.where,
 }
 
 
@@ -29,7 +36,8 @@ def value_at(expression, point, normal=None):
     @cache
     def value(node):
         """The axes are the free indices in UFL's order, and then those of the shape."""
-        free, operands = list(node.ufl_free_indices), node.ufl_operands
+        free = list(node.ufl_free_indices)
+        operands = node.ufl_operands
         if function := ENTRYWISE.get(type(node)):
             return function(*(spread(each, free) for each in operands))
         match node:
@@ -48,6 +56,10 @@ def value_at(expression, point, normal=None):
                 return arranged(value(entry), entry.ufl_free_indices, names)
             case classes.ListTensor():
                 return np.stack([value(each) for each in operands], axis=len(free))
+            case classes.Variable():
+                return value(operands[0])
+            case Constant():
+                return node.values()[0]
             case classes.Zero():
                 return np.zeros(node.ufl_index_dimensions + node.ufl_shape)
             case classes.Identity():

@@ -62,10 +62,14 @@ def assert_equal(found, expected):
 
 @every_dimension
 def test_algebra_and_christoffel_symbols_against_numpy(dim):
-    m, x = metric(dim), POINT[:dim]
+    m = metric(dim)
+    x = POINT[:dim]
     g = entries_of_the_metric(x).astype(float)
-    inverse, S, T = np.linalg.inv(g), field(dim, 3), field(dim, 3, 2)
-    s, t = at(S, dim), at(T, dim)
+    inverse = np.linalg.inv(g)
+    S = field(dim, 3)
+    T = field(dim, 3, 2)
+    s = at(S, dim)
+    t = at(T, dim)
     # A complex step gives the derivative to round-off.
     steps = [entries_of_the_metric(x + 1e-30j * e).astype(complex) for e in np.eye(dim)]
     slope = 1e30 * np.imag(steps)
@@ -95,7 +99,9 @@ def test_the_metric_is_parallel(dim):
 
 @every_dimension
 def test_divergence_and_laplacian_in_conservation_form(dim):
-    m, u, X = metric(dim), field(dim, 0), field(dim, 1)
+    m = metric(dim)
+    u = field(dim, 0)
+    X = field(dim, 1)
     omega = m.volume_density
     expected = at(fd.div(omega * X) / omega, dim)
     assert_equal(at(m.divergence(X, upper=0), dim), expected)
@@ -109,8 +115,10 @@ def test_divergence_and_laplacian_in_conservation_form(dim):
 
 @every_dimension
 def test_riccis_identity(dim):
-    m, T = metric(dim), field(dim, 2)
-    hessian, t = at(m.hessian(T, upper=0), dim), at(T, dim)
+    m = metric(dim)
+    T = field(dim, 2)
+    hessian = at(m.hessian(T, upper=0), dim)
+    t = at(T, dim)
     R = at(m.riemann, dim) @ at(m.inverse, dim)
     expected = np.einsum("ijka,kb->abij", R, t) - np.einsum("ijbk,ak->abij", R, t)
     assert_equal(hessian.swapaxes(2, 3) - hessian, expected)
@@ -119,7 +127,8 @@ def test_riccis_identity(dim):
 @pytest.mark.parametrize("dim", [3, 4])
 def test_bianchis_identities(dim):
     m = metric(dim)
-    R, slope = at(m.riemann, dim), at(m.covariant_derivative(m.riemann), dim)
+    R = at(m.riemann, dim)
+    slope = at(m.covariant_derivative(m.riemann), dim)
     assert_equal(np.einsum("jkil->ijkl", R) + np.einsum("kijl->ijkl", R), -R)
     assert_equal(np.einsum("jmkli->ijklm", slope) + np.einsum("miklj->ijklm", slope), -slope)
 
@@ -139,8 +148,11 @@ DEGREES = [(dim, p, q) for dim in (2, 3) for p, q in product(range(dim + 1), rep
 
 @pytest.mark.parametrize(("dim", "p", "q"), [*DEGREES, (4, 1, 2), (4, 2, 1), (4, 0, 3)])
 def test_double_forms_against_their_tensors(dim, p, q):
-    m, phi, psi = metric(dim), form(dim, p, q), form(dim, p, q, 2)
-    tensor, inverse = phi.tensor(), at(m.inverse, dim)
+    m = metric(dim)
+    phi = form(dim, p, q)
+    psi = form(dim, p, q, 2)
+    tensor = phi.tensor()
+    inverse = at(m.inverse, dim)
     slope = at(m.covariant_derivative(tensor), dim)
 
     def check(found, expected):
@@ -167,8 +179,10 @@ def test_double_forms_against_their_tensors(dim, p, q):
 
 
 def test_tensors_and_the_meshs_own_metric_in_vector_calculus():
-    u, v = field(3, 1), field(3, 1, 2)
-    flux, covector = DoubleFormField(u, 2, 0), DoubleFormField(v, 0, 1)
+    u = field(3, 1)
+    v = field(3, 1, 2)
+    flux = DoubleFormField(u, 2, 0)
+    covector = DoubleFormField(v, 0, 1)
     for found, expected in (
         (fd.dot(v, flux.tensor()), fd.cross(u, v)),
         (DoubleFormField.from_tensor(fd.outer(u, v), 2, 0), fd.cross(u, v) / 2),
@@ -183,10 +197,12 @@ def test_tensors_and_the_meshs_own_metric_in_vector_calculus():
 
 @every_dimension
 def test_a_facet_as_a_level_set(dim):
-    m, n = metric(dim), np.arange(1, dim + 1) / np.linalg.norm(np.arange(1, dim + 1))
+    m = metric(dim)
+    n = np.arange(1, dim + 1) / np.linalg.norm(np.arange(1, dim + 1))
     covector = fd.as_vector(n.tolist())
     covector /= fd.sqrt(m.inner(covector, covector))
-    g, normal = at(m.tensor, dim), at(m.raise_index(covector), dim)
+    g = at(m.tensor, dim)
+    normal = at(m.raise_index(covector), dim)
     assert_equal(at(m.facet_normal, dim, n), normal)
     tangents = np.linalg.svd(n[None])[2][1:]
     assert_equal(at(m.facet_density, dim, n), np.linalg.det(tangents @ g @ tangents.T) ** 0.5)
@@ -201,7 +217,8 @@ def test_a_facet_as_a_level_set(dim):
 
 def test_signs_in_polar_coordinates_on_a_sphere():
     colatitude = fd.SpatialCoordinate(mesh_of(2))[0] + 0.5
-    m, angle = Metric(fd.diag(fd.as_vector([1, fd.sin(colatitude) ** 2]))), POINT[0] + 0.5
+    m = Metric(fd.diag(fd.as_vector([1, fd.sin(colatitude) ** 2])))
+    angle = POINT[0] + 0.5
     assert_equal(at(m.riemann[0, 1, 1, 0], 2), np.sin(angle) ** 2)
     assert_equal(at(m.laplacian(fd.cos(colatitude)), 2), -2 * np.cos(angle))
     # The boundary of a cap around the pole.
@@ -210,8 +227,11 @@ def test_signs_in_polar_coordinates_on_a_sphere():
 
 @pytest.mark.quick
 def test_bad_input_is_refused():
-    m, mesh, T = metric(2), mesh_of(2), field(2, 2)
-    phi, elsewhere = form(2, 1, 1), fd.SpatialCoordinate(box(2, 1))
+    m = metric(2)
+    mesh = mesh_of(2)
+    T = field(2, 2)
+    phi = form(2, 1, 1)
+    elsewhere = fd.SpatialCoordinate(box(2, 1))
     for message, call in (
         ("pass mesh=", lambda: Metric(fd.Identity(2))),
         (r"has shape \(2, 2\)", lambda: Metric(fd.Identity(3), mesh)),

@@ -33,8 +33,10 @@ def bent_strip():
 
 def assert_stokes(mesh, degree, tolerance):
     """The codifferential is the adjoint of d, up to the term on the boundary of each cell."""
-    m, size = Metric(rough_metric(mesh)), mesh.geometric_dimension
-    x, (a, b) = fd.SpatialCoordinate(mesh), np.random.default_rng(0).normal(size=(2, size, size))
+    m = Metric(rough_metric(mesh))
+    size = mesh.geometric_dimension
+    x = fd.SpatialCoordinate(mesh)
+    a, b = np.random.default_rng(0).normal(size=(2, size, size))
     phi = DoubleFormField(fd.Constant(a) * x, 0, 1)
     psi = DoubleFormField(fd.Constant(b) * (1 + x[0]), 1, 1)
     inside = [phi.derivative_left(m).inner(psi, m), phi.inner(psi.codifferential_left(m), m)]
@@ -66,7 +68,8 @@ def test_stokes_theorem_on_several_ranks():
 
 def test_the_measure_of_a_facet_is_single_valued_and_its_normal_is_not():
     m = Metric(rough_metric(curved(2)))
-    density, normal = m.facet_density, m.facet_normal
+    density = m.facet_density
+    normal = m.facet_normal
     switch = fd.Constant(0)
     jumps = (fd.jump(density) ** 2 + switch * fd.avg(normal) ** 2) * fd.dS(degree=4)
     assert abs(fd.assemble(jumps)) < 1e-24
@@ -76,8 +79,10 @@ def test_the_measure_of_a_facet_is_single_valued_and_its_normal_is_not():
 
 def test_the_curvature_form_away_from_the_vertices():
     mesh = box(2)
-    g, V = rough_metric(mesh), DoubleFormSpace(mesh, 2, 0, 0, 0)
-    m, v = Metric(g), random_function(V)
+    g = rough_metric(mesh)
+    V = DoubleFormSpace(mesh, 2, 0, 0, 0)
+    m = Metric(g)
+    v = random_function(V)
     vertices = [node for (node,) in V.finat_element.entity_dofs()[0].values()]
     v.dat.data[V.cell_node_map().values[:, vertices]] = 0
     gauss = m.riemann[0, 1, 1, 0] / m.volume_density
@@ -126,11 +131,14 @@ def test_double_forms_protect_firedrakes_element_on_curved_cells():
 
 def test_a_curved_surface_in_its_own_metric_and_in_a_conformal_one():
     mesh = sphere(0, degree=2)
-    x, J = fd.SpatialCoordinate(mesh), fd.Jacobian(mesh)
+    x = fd.SpatialCoordinate(mesh)
+    J = fd.Jacobian(mesh)
     normal = fd.cross(J[:, 0], J[:, 1])
     normal /= fd.sqrt(fd.dot(normal, normal))
-    P, shape = fd.Identity(3) - fd.outer(normal, normal), fd.grad(normal)
-    own, conformal = Metric(fd.Identity(3), mesh), Metric(fd.exp(2 * x[0]) * fd.Identity(3))
+    P = fd.Identity(3) - fd.outer(normal, normal)
+    shape = fd.grad(normal)
+    own = Metric(fd.Identity(3), mesh)
+    conformal = Metric(fd.exp(2 * x[0]) * fd.Identity(3))
     i, j = fd.indices(2)
     pairs = [
         # Gauss's equation, and his formula for the coordinates.
@@ -139,7 +147,8 @@ def test_a_curved_surface_in_its_own_metric_and_in_a_conformal_one():
         (conformal.christoffel[1, 2, 0], P[1, 2] * P[0, 0]),
         (conformal.laplacian(x[1]), -fd.exp(-2 * x[0]) * normal[1] * fd.tr(shape)),
     ]
-    differences, sizes = [a - b for a, b in pairs], [b for _, b in pairs]
+    differences = [a - b for a, b in pairs]
+    sizes = [b for _, b in pairs]
     values = abs(by_cell(mesh, differences + sizes, fd.dx(degree=1)))
     assert values[: len(pairs)].max() < 1e-12 < 1e-2 < values[len(pairs) :].max(axis=1).min()
 

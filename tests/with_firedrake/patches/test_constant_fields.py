@@ -21,7 +21,8 @@ def densities():
 
 
 def test_constants_in_sums_vectors_and_mixed_spaces(densities):
-    mesh, one = densities.mesh(), fd.Function(densities).assign(1)
+    mesh = densities.mesh()
+    one = fd.Function(densities).assign(1)
     pairs = fd.FunctionSpace(mesh, fd.VectorElement(densities.ufl_element(), dim=2))
     mixed = fd.Function(densities * fd.FunctionSpace(mesh, "CG", 1)).assign(2)
     mixed += 1
@@ -100,7 +101,9 @@ def test_arrays_in_any_order_of_memory():
 
 def test_bounds_need_values(densities):
     W = densities * fd.FunctionSpace(densities.mesh(), "CG", 1)
-    w, lower, upper = fd.Function(W), fd.Function(W), fd.Function(W).assign(np.inf)
+    w = fd.Function(W)
+    lower = fd.Function(W)
+    upper = fd.Function(W).assign(np.inf)
     residual = fd.inner(w + fd.Constant([1, 1]), fd.TestFunction(W)) * fd.dx
     solver = fd.NonlinearVariationalSolver(
         fd.NonlinearVariationalProblem(residual, w), solver_parameters={"snes_type": "vinewtonrsls"}
@@ -132,8 +135,10 @@ def test_an_assigned_constant_on_the_tape(densities):
 
 def test_constant_pressures_as_a_null_space(densities):
     fluxes = DoubleFormSpace(densities.mesh(), 2, 1, 0, 0, rotate="left")
-    W, x = fluxes * densities, fd.SpatialCoordinate(densities.mesh())
-    (u, p), (v, q), w = fd.TrialFunctions(W), fd.TestFunctions(W), fd.Function(W)
+    W = fluxes * densities
+    x = fd.SpatialCoordinate(densities.mesh())
+    (u, p), (v, q) = fd.TrialFunctions(W), fd.TestFunctions(W)
+    w = fd.Function(W)
     a = (fd.inner(u, v) + p * fd.div(v) + q * fd.div(u)) * fd.dx
     options = {"bcs": fd.DirichletBC(W.sub(0), 0, "on_boundary"), "solver_parameters": HYBRID}
     constants = fd.VectorSpaceBasis(constant=True, comm=W.comm)

@@ -51,7 +51,8 @@ def softened_deflection(side, modulus, name):
     """Return the size, free of units, of the deflection of a plate with a cubic law."""
     body = plate(side, modulus, boxes=4)
     state = fd.Function(body.space)
-    M, S = fd.split(state)[0], fd.TestFunctions(body.space)[0]
+    M = fd.split(state)[0]
+    S = fd.TestFunctions(body.space)[0]
     cubic = fd.Constant(1e3 / side**4 / modulus) * fd.inner(M, M) * fd.inner(M, S) * fd.dx
     F = fd.action(body.a, state) + cubic - body.L
     fd.solve(F == 0, state, body.bcs, solver_parameters=name and solver_options(name))
@@ -75,7 +76,8 @@ def flow(side=1, modulus=1, dim=2, boxes=4, leak=0):
     stresses = DoubleFormSpace(mesh, 1, 1, dim - 1, 0, rotate="right" if dim == 2 else None)
     W = stresses * fd.FunctionSpace(mesh, "RT", 2) * fd.FunctionSpace(mesh, "DG", 1)
     (sigma, u, p), (tau, v, q) = fd.TrialFunctions(W), fd.TestFunctions(W)
-    nu, x = fd.Constant(modulus), fd.SpatialCoordinate(mesh) / fd.Constant(side)
+    nu = fd.Constant(modulus)
+    x = fd.SpatialCoordinate(mesh) / fd.Constant(side)
     a = (fd.inner(sigma, tau) / nu + (p - nu * fd.div(u)) * fd.div(v) + fd.div(u) * q) * fd.dx
     a += (-1) ** dim * (derivative_form(u, tau, "right") + derivative_form(v, sigma, "right"))
     leak = leak if isinstance(leak, fd.Constant) else fd.Constant(leak)

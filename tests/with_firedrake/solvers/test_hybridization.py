@@ -43,7 +43,8 @@ def darcy(mesh, resistance=1, sign=1, mean=0):
     """Mixed Poisson with the usual signs, which make it unsymmetric."""
     W = fd.FunctionSpace(mesh, "DG", 0) * DoubleFormSpace(mesh, 1, 1, 0, 0, rotate="left")
     w = fd.Function(W)
-    (p, u), (q, v) = fd.split(w), fd.TestFunctions(W)
+    p, u = fd.split(w)
+    q, v = fd.TestFunctions(W)
     x = fd.SpatialCoordinate(mesh)
     source = x[0] - fd.Constant(0.5 - mean)
     F = fd.Constant(resistance) * fd.inner(u, v) - p * fd.div(v)
@@ -66,9 +67,11 @@ def test_newton_for_a_plate_with_facet_integrals_and_a_subdomain(monkeypatch):
     marks.dat.data[::3] = 1
     mesh = fd.RelabeledMesh(marks.function_space().mesh(), [marks], [7])
     W = DoubleFormSpace(mesh, 0, 1, 1, 0, rotate="both") * fd.FunctionSpace(mesh, "CG", 1)
-    state, n = fd.Function(W), fd.FacetNormal(mesh)
+    state = fd.Function(W)
+    n = fd.FacetNormal(mesh)
     M, w = fd.split(state)
-    work, square = fd.dot(n, M * n) * fd.dot(fd.grad(w), n), fd.inner(M, M)
+    work = fd.dot(n, M * n) * fd.dot(fd.grad(w), n)
+    square = fd.inner(M, M)
     # The sign makes the block of M negative definite.
     energy = (200 * w - square / 2 - square**2 / 400 + w**4) * fd.dx
     energy += 2 * fd.avg(work) * fd.dS + work * fd.ds - square * fd.dx(7)
@@ -90,7 +93,8 @@ def test_nullspace_and_a_rank_with_no_cells():
 def test_indefinite_block_of_a_single_field():
     mesh = box(2, 3)
     u = fd.Function(DoubleFormSpace(mesh, 1, 1, 0, 0, rotate="left"))
-    v, n = fd.TestFunction(u.function_space()), fd.FacetNormal(mesh)
+    v = fd.TestFunction(u.function_space())
+    n = fd.FacetNormal(mesh)
     F = (fd.div(u) * fd.div(v) - 7 * fd.inner(u, v) + v[0]) * fd.dx
     assert_equals_lu(F + fd.dot(u, n) * fd.dot(v, n) / 100 * ds_cell, u)
 
@@ -106,7 +110,8 @@ def assert_fails(kind, message, F, w, parameters=HYBRID, **options):
 def test_failures_name_their_cause():
     F, w = darcy(box(2, 3))
     W = w.function_space()
-    (p, _), (q, _) = fd.split(w), fd.TestFunctions(W)
+    p, _ = fd.split(w)
+    q, _ = fd.TestFunctions(W)
     assert_fails(ValueError, "couples neighbouring cells", F + fd.jump(p) * fd.jump(q) * fd.dS, w)
     assert_fails(ValueError, "like that are [1]", F, w, HYBRID | {"hybridization_field": 0})
     assert_fails(ValueError, "real symmetric form", F, w, HYBRID_ITERATIVE)
@@ -136,7 +141,9 @@ def hybrid_ksp():
 @pytest.mark.parallel([1, 3])
 def test_it_follows_a_new_operator():
     F, w = darcy(box(2, 3), sign=-1)
-    a, W, ksp = fd.derivative(F, w), w.function_space(), hybrid_ksp()
+    a = fd.derivative(F, w)
+    W = w.function_space()
+    ksp = hybrid_ksp()
     (_, u), (q, _) = fd.TrialFunctions(W), fd.TestFunctions(W)
     wall = fd.DirichletBC(W.sub(1), 0, 1)
     for form, bcs in ((a, ()), (3 * a, ()), (a + u[0] * q * fd.dx, ()), (a, wall)):
@@ -150,7 +157,8 @@ def test_it_follows_a_new_operator():
 
 def test_a_jacobian_that_is_symmetric_only_at_first():
     F, w = darcy(box(2, 3), sign=-1, mean=20)
-    (p, u), (q, _) = fd.split(w), fd.TestFunctions(w.function_space())
+    p, u = fd.split(w)
+    q, _ = fd.TestFunctions(w.function_space())
     F -= 10 * q * p * u[0] * fd.dx
     assert assert_equals_lu(F, w) > 2
     assert_fails(
@@ -166,7 +174,8 @@ def constant_pressures(w):
 @pytest.mark.parallel([1, 3])
 def test_a_load_with_no_solution_is_dropped_only_on_request():
     """A source of mean 1 in a closed box: without that mean, div u is what is left of it."""
-    mesh, once = fd.UnitSquareMesh(4, 4), HYBRID | {"snes_type": "ksponly"}
+    mesh = fd.UnitSquareMesh(4, 4)
+    once = HYBRID | {"snes_type": "ksponly"}
     for sign, spaces in product((-1, 1), (["nullspace"], ["nullspace", "transpose_nullspace"])):
         F, w = darcy(mesh, sign=sign, mean=1)
         closed, wall = (fd.DirichletBC(w.function_space().sub(1), 0, s) for s in ("on_boundary", 1))
@@ -208,7 +217,8 @@ def test_an_assembled_matrix(weight):
     F, w = darcy(box(2, 3))
     W = w.function_space()
     matrix = fd.assemble(fd.derivative(F, w), bcs=fd.DirichletBC(W.sub(1), 0, 1), weight=weight)
-    load, found = fd.assemble(-F), []
+    load = fd.assemble(-F)
+    found = []
     for parameters in (LU, HYBRID | {"mat_type": "aij"}):
         solver = fd.LinearSolver(matrix, solver_parameters=parameters)
         solver.solve(w.zero(), load)
@@ -252,7 +262,8 @@ def test_an_eigensolver_is_refused_with_the_way_out():
 def membrane(mesh, mass):
     """TDNNS elasticity with a pressure, and a term of this size in the displacement."""
     W = DoubleFormSpace(mesh, 1, 1, 1, 0, rotate="both") * DoubleFormSpace(mesh, 1, 1, 0, 0)
-    state, n = fd.Function(W * fd.FunctionSpace(mesh, "DG", 0)), fd.FacetNormal(mesh)
+    state = fd.Function(W * fd.FunctionSpace(mesh, "DG", 0))
+    n = fd.FacetNormal(mesh)
     s, u, p = fd.split(state)
     energy = (
         s**2 / 2 + p**2 + p * fd.tr(s) / 4 - fd.inner(s, fd.grad(u)) + mass * u**2 - u[0]
@@ -294,7 +305,8 @@ def test_on_several_ranks_failures_are_shared_and_nothing_piles_up(capfd):
     _, snes = solution(F, w, gmres, bcs=bc)
     unknowns, ones = snes.ksp.getOperators()[0].createVecs()
     ones.set(1)
-    counts, hybrid = [], snes.ksp.pc.getPythonContext()
+    counts = []
+    hybrid = snes.ksp.pc.getPythonContext()
     for _ in range(3):
         snes.ksp.pc.apply(ones, unknowns)
         counts.append(uncollected(mesh.comm, capfd))
@@ -321,7 +333,9 @@ def test_solver_options_are_the_users_to_change():
 
 
 def test_packed_blocks_multiply_as_dense_ones():
-    rng, dense, groups = np.random.default_rng(0), np.zeros((40, 40)), []
+    rng = np.random.default_rng(0)
+    dense = np.zeros((40, 40))
+    groups = []
     for size, count in ((1, 3), (7, 0), (8, 2), (9, 1), (23, 4)):
         numbers = np.argsort(rng.random((count, 40)))[:, :size]
         matrices = rng.integers(-9, 9, (count, size, size)).astype(float)

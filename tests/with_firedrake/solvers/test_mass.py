@@ -25,7 +25,8 @@ def assert_solves(V):
     """A time step keeps its solver, and the density may change."""
     density = fd.Function(fd.FunctionSpace(V.mesh(), "CG", 1)).assign(1)
     a = density * fd.inner(fd.TrialFunction(V), fd.TestFunction(V)) * fd.dx(degree=4)
-    exact, found = random_function(V), fd.Function(V)
+    exact = random_function(V)
+    found = fd.Function(V)
     bcs = fd.DirichletBC(V, exact, 1) if 1 in V.mesh().exterior_facets.unique_markers else None
     problem = fd.LinearVariationalProblem(a, fd.action(a, exact), found, bcs)
     solver = fd.LinearVariationalSolver(problem, solver_parameters=solver_options("mass"))
@@ -71,7 +72,8 @@ def test_on_three_ranks():
 
 def test_slivers_are_factorised_unless_the_matrix_is_too_large(monkeypatch):
     V = DoubleFormSpace(SimplexMesh(delaunay(3, 100)), 1, 1, 1, 0)
-    exact, options = random_function(V), solver_options("mass") | {"ksp_max_it": 20}
+    exact = random_function(V)
+    options = solver_options("mass") | {"ksp_max_it": 20}
     found, direct = (fd.project(2 * exact, V, solver_parameters=s) for s in (options, DIRECT))
     # Both are left with round-off.
     assert fd.norm(found - 2 * exact) < 10 * fd.norm(direct - 2 * exact) < 1e-8 * fd.norm(exact)
@@ -100,6 +102,7 @@ def test_what_cannot_be_solved_says_what_to_try():
 def test_a_lifting_into_a_space_that_is_no_plain_polynomial_one():
     mesh = box(2)
     x = fd.SpatialCoordinate(mesh)
-    g, V = (1 + x[0] * x[1]) * fd.Identity(2), fd.FunctionSpace(mesh, "CG", 1, variant="alfeld")
+    g = (1 + x[0] * x[1]) * fd.Identity(2)
+    V = fd.FunctionSpace(mesh, "CG", 1, variant="alfeld")
     ours, expected = (lift_curvature(g, V, solver_parameters=s) for s in (None, DIRECT))
     assert fd.norm(ours - expected) < 1e-12 * fd.norm(expected)

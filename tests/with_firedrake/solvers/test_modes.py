@@ -113,7 +113,8 @@ def test_all_five_modes_of_a_sphere():
 
 def test_the_count_finds_out_an_eigensolver_that_skips_a_mode(monkeypatch):
     stiffness, mass, *_ = laplacian(4)
-    lanczos, runs = pencil.Pencil._lanczos, []
+    lanczos = pencil.Pencil._lanczos
+    runs = []
 
     def skipping(self, count, known):
         runs.append(count)

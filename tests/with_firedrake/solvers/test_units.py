@@ -70,7 +70,8 @@ def test_the_default_is_kept_for_other_spaces_and_for_a_users_choice():
     body = plate(boxes=2)
     chosen = solver_for(body, fd.Function(body.space), None, {"pc_type": "lu"})
     V = fd.FunctionSpace(body.space[0].mesh(), "CG", 1)
-    u, v, w = fd.TrialFunction(V * V), fd.TestFunction(V * V), fd.Function(V * V)
+    u, v = fd.TrialFunction(V * V), fd.TestFunction(V * V)
+    w = fd.Function(V * V)
     other = fd.LinearVariationalSolver(fd.LinearVariationalProblem(fd.dot(u, v) * fd.dx, 0, w))
     assert [each.snes.ksp.pc.getType() for each in (chosen, other)] == ["lu", "lu"]
 

@@ -42,7 +42,8 @@ def work(body, stress):
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_tdnns_gives_ngsolves_values(dim, degree):
-    data, mesh = reference.load(f"tdnns_{dim}d"), unstructured(dim)
+    data = reference.load(f"tdnns_{dim}d")
+    mesh = unstructured(dim)
     force = fd.as_vector(reference.evaluate(data["load"], list(fd.SpatialCoordinate(mesh))))
     _, stress, u, _ = solve_solid(Solid(mesh, 1, 2, force=force), degree)
     row = data["results"][degree - 1]
@@ -114,7 +115,8 @@ def test_the_examples_own_equations_are_those_of_the_package(solver):
 
 
 def test_a_solid_from_a_script_is_checked_too():
-    mesh, load = box(2, 2), fd.Constant([1, 0])
+    mesh = box(2, 2)
+    load = fd.Constant([1, 0])
     for options, message in [
         ({"clamped": (), "sliding": (1,)}, "can move rigidly"),
         ({"clamped": (1,), "loaded": (9,), "traction": load}, "have no facets"),
@@ -335,13 +337,16 @@ def test_kirschs_hole(tmp_path):
     """With the exact traction on a circle, the stress is that around a hole in a plane."""
     mesh = read_gmsh(saved(tmp_path, quarter_ring((1, 1), (3, 3), (0.1, 0.3, 0.05))))
     x = fd.SpatialCoordinate(mesh)
-    s, radial = 1 / fd.dot(x, x), x / fd.sqrt(fd.dot(x, x))
-    c, d = radial[0] ** 2 - radial[1] ** 2, 2 * radial[0] * radial[1]
+    s = 1 / fd.dot(x, x)
+    radial = x / fd.sqrt(fd.dot(x, x))
+    c = radial[0] ** 2 - radial[1] ** 2
+    d = 2 * radial[0] * radial[1]
     shear = -(1 + 2 * s - 3 * s**2) * d
     polar = [[1 - s + (1 - 4 * s + 3 * s**2) * c, shear], [shear, 1 + s - (1 + 3 * s**2) * c]]
     turn = fd.as_matrix([[radial[0], -radial[1]], [radial[1], radial[0]]])
     exact = turn * fd.as_matrix(polar) * turn.T / 2
-    constants, traction = lame_constants(1, 0.3, True), exact * fd.FacetNormal(mesh)
+    constants = lame_constants(1, 0.3, True)
+    traction = exact * fd.FacetNormal(mesh)
     body = Solid(mesh, *constants, None, (), None, (1,), (2,), traction, plane_stress=True)
     found = solve_solid(body, 2)
     assert relative_error(exact, found.stress, 2) < 3e-3
@@ -362,7 +367,8 @@ def test_bracket_with_output(tmp_path):
     # Quadratic Lagrange elements on the same mesh are stiffer than the true body.
     mesh = fd.Mesh(str(BRACKET))
     V = fd.VectorFunctionSpace(mesh, "CG", 2)
-    u, v, w = fd.TrialFunction(V), fd.TestFunction(V), fd.Function(V)
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    w = fd.Function(V)
     a = 210e3 / 2.6 * (2 * fd.inner(fd.sym(fd.grad(u)), fd.grad(v)) + 1.5 * fd.div(u) * fd.div(v))
     fd.solve(a * fd.dx == -v[2] * fd.ds(2), w, bcs=fd.DirichletBC(V, 0, 1))
     assert row["compliance"] == pytest.approx(fd.assemble(-w[2] * fd.ds(2)), rel=0.05)

@@ -103,11 +103,10 @@ def test_cantilever():
 
 
 def test_koiters_model_starts_as_the_linear_one_and_ignores_a_rigid_turn():
-    problem, options = (
-        PROBLEMS["hyperboloid"](0, 2, 0.1),
-        {"form_compiler_parameters": shell_solvers.AS_WRITTEN},
-    )
-    koiter, linear = Koiter(problem, 2), KirchhoffLove(problem, 2)
+    problem = PROBLEMS["hyperboloid"](0, 2, 0.1)
+    options = {"form_compiler_parameters": shell_solvers.AS_WRITTEN}
+    koiter = Koiter(problem, 2)
+    linear = KirchhoffLove(problem, 2)
     _, jacobian = koiter.residual_and_jacobian(fd.Constant(0))
     first = fd.assemble(jacobian, bcs=koiter.bcs, **options).petscmat[:, :]
     assert abs(first - fd.assemble(linear.stiffness(), bcs=linear.bcs).petscmat[:, :]).max() < 1e-9
@@ -140,7 +139,8 @@ def hook_deflection(force):
 )
 def test_a_curved_and_folded_strip_is_an_elastica(force, steps, tmp_path):
     """The larger force moves the tip by over 200."""
-    path, rigidity = saved(tmp_path, HOOK, 2), 210e3 * 0.1**3 / 12 / (1 - 0.3**2)
+    path = saved(tmp_path, HOOK, 2)
+    rigidity = 210e3 * 0.1**3 / 12 / (1 - 0.3**2)
     options = f"--mesh {path} --thickness 0.1 --young 210e3 --clamped root --symmetry sides y"
     options += f" --loaded tip --line-force 0 0 {-force}"
     (linear,) = rows(options)
@@ -267,7 +267,8 @@ def test_bad_options(options, message):
 @pytest.mark.parametrize(("excess", "steps"), [(1.3, 1), (2, 3), (1000, 1)])
 def test_a_snap_through_within_a_step_is_reported(excess, steps):
     """A pinned arch h sin πx, of four radii of gyration r, snaps at the load 8 π⁴ D r sin πx."""
-    thickness, radius = 0.002, 0.002 / 12**0.5
+    thickness = 0.002
+    radius = 0.002 / 12**0.5
     plane = fd.UnitSquareMesh(8, 1)
     arch = Surface.mapped(plane, lambda s, r: [s, r / 8, 4 * radius * fd.sin(fd.pi * s)], 2)
     load = fd.Constant([0, 0, -excess * 8 * np.pi**4 * thickness**3 / 12 * radius])

@@ -48,7 +48,8 @@ def reduced(value, *controls):
 
 def checked(model, mesh, values, others):
     """A replay gives what a new run does, and there the derivative passes a Taylor test."""
-    controls, others = numbers(mesh, *values), numbers(mesh, *others)
+    controls = numbers(mesh, *values)
+    others = numbers(mesh, *others)
     functional = reduced(model(*controls), *controls)
     assert functional(others) == pytest.approx(model(*others), rel=1e-7)
     assert [*map(float, controls)] == [*values]
@@ -86,7 +87,8 @@ def test_displacements_that_share_an_edge_and_the_second_derivative():
         found = solve_solid(Solid(mesh, 1, 1, clamped=(1, 3), displacement=moved), 1)
         return found.readings()["compliance"]
 
-    functional, start = checked(model, mesh, (1, 2), (3, -1)), numbers(mesh, 1, 2)
+    functional = checked(model, mesh, (1, 2), (3, -1))
+    start = numbers(mesh, 1, 2)
     value = functional(start)
     # The compliance is a quadratic form.
     for derivatives in (functional.derivative(), functional.hessian(start)):
@@ -96,8 +98,11 @@ def test_displacements_that_share_an_edge_and_the_second_derivative():
 
 
 def test_a_replay_checks_the_moduli_and_keeps_each_solves_constants():
-    mesh, pull, mu = box(2), fd.Constant([1, 0]), AdjFloat(0.5)
-    solid, total = Solid(mesh, mu, 0, clamped=1, loaded=2, traction=pull), 0
+    mesh = box(2)
+    pull = fd.Constant([1, 0])
+    mu = AdjFloat(0.5)
+    solid = Solid(mesh, mu, 0, clamped=1, loaded=2, traction=pull)
+    total = 0
     for size in (1, 2):
         pull.dat.data[0] = size
         total += solve_solid(solid, 2).readings()["compliance"]
@@ -156,7 +161,8 @@ def test_koiters_shell_at_two_of_its_load_steps():
 
 
 def test_what_has_no_derivative_is_refused():
-    mesh, pull = box(2), fd.Constant([1, 0])
+    mesh = box(2)
+    pull = fd.Constant([1, 0])
     found = solve_solid(Solid(mesh, 1, 1, clamped=1, loaded=2, traction=pull), 2).readings()
     (length,) = numbers(plane := fd.UnitSquareMesh(4, 1), 2)
     surface = Surface.mapped(plane, lambda s, r: [length * s, r, 0], 2)

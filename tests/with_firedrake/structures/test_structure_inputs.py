@@ -26,7 +26,8 @@ from finat_glue.structures import (
 )
 from finat_glue.structures.solid.equations import SOLVERS
 
-MIDDLE, ALSO_RIGHT = 5, 6
+MIDDLE = 5
+ALSO_RIGHT = 6
 UP = 0, 0, 1
 
 
@@ -34,7 +35,8 @@ UP = 0, 0, 1
 def plane():
     """It is 2 × 1, with a group across its middle and a second one on its right end."""
     mesh = fd.RectangleMesh(8, 1, 2, 1)
-    traces, x = fd.FunctionSpace(mesh, "HDiv Trace", 0), fd.SpatialCoordinate(mesh)[0]
+    traces = fd.FunctionSpace(mesh, "HDiv Trace", 0)
+    x = fd.SpatialCoordinate(mesh)[0]
     marks = [
         fd.Function(traces).interpolate(fd.conditional(abs(x - fd.Constant(at)) < 1e-9, 1, 0))
         for at in (1, 2)
@@ -161,8 +163,10 @@ def test_bad_meshes_and_fields_are_refused():
 
 @pytest.mark.parallel([1, 3])
 def test_values_are_checked_again_when_they_have_changed():
-    mu, young = by_cell(plane(), 0.5, 1), by_cell(strip().mesh, 12, 24)
-    solid, equations = bar(mu=mu), KirchhoffLove(beam(young=young), 2)
+    mu = by_cell(plane(), 0.5, 1)
+    young = by_cell(strip().mesh, 12, 24)
+    solid = bar(mu=mu)
+    equations = KirchhoffLove(beam(young=young), 2)
     found = solve_solid(solid, 2)
     for wrong in (0, -1, nan):
         mu.assign(by_cell(plane(), 1, wrong))
