@@ -4,17 +4,15 @@ import signal
 import subprocess
 from importlib import import_module
 from importlib.util import find_spec
-from pathlib import Path
 
-import fast_kernels
 import pytest
-from programs import STARTUP, ranks_for
+from programs import STARTUP, ranks_for, with_room_for_frames
+from worker_exits import pytest_configure  # noqa: F401
 
 # PETSc would list pytest's options as unused.
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
 # These save a tenth of the time of compiling kernels, which PyOP2 caches anyway.
 os.environ.setdefault("LOOPY_NO_CACHE", "1")
-fast_kernels.use(Path(__file__).parents[1] / ".pytest_cache" / "headers")
 # Each program that a test starts would compile our Python files anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # A shell's background job ignores Ctrl-C, and so would the programs that must notice it.
@@ -76,7 +74,7 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_call(item):
-    item.runtest = fast_kernels.with_room_for_frames(item.runtest)
+    item.runtest = with_room_for_frames(item.runtest)
 
 
 def pytest_sessionfinish(session):

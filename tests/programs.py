@@ -37,6 +37,19 @@ def ranks_for(test):
     return chosen.get("_nprocs", marker.args[0]) if marker else 1
 
 
+def with_room_for_frames(function):
+    """Call it from a frame so large that CPython takes one block of memory for all further ones.
+
+    Otherwise loopy's deep recursions map and unmap a small block thousands of times a second.
+    """
+
+    def call():
+        return function()
+
+    call.__code__ = call.__code__.replace(co_stacksize=2**16)
+    return call
+
+
 def snippets(page, language):
     """Return the blocks of code on a page of the manual."""
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)

@@ -124,7 +124,7 @@ def test_the_route_through_conda_forge_is_taken_where_it_can_be(manager, bare, t
     assert "no apt" in run(LAUNCHER, "--complex", "true", status=1, **variables).stderr
 
 
-def test_a_build_by_apt_is_kept_and_gains_slepc(bare, tmp_path):
+def test_a_build_by_apt_is_kept_and_resumed(bare, tmp_path):
     done = tmp_path / "cache" / "done"
     tools = tmp_path / "bare" / "bin"
     done.mkdir(parents=True)

@@ -118,9 +118,6 @@ build() {
     if [[ ! -e $prefix/done/install_firedrake ]]; then
         announce "on apt's libraries" "20 minutes"
         install_system_packages "${system_packages[@]}" "${gmsh_packages[@]}"
-    else
-        # A build for an earlier release may lack them.
-        install_system_packages "${gmsh_packages[@]}"
     fi
     step "[1/9] Creating a Python environment" create_environment
     step "[2/9] Fetching PETSc" fetch_petsc

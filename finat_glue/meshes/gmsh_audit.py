@@ -206,7 +206,10 @@ def _add_names(names: dict[tuple[int, int], str], body: bytes) -> None:
     """Add the name of each group, by its dimension and number."""
     head, _, body = body.partition(b"\n")
     section = Section("PhysicalNames", head, False)
-    rows = re.findall(r'(\d+)\s+-?(\d+)\s+"(.*)"', body.decode(errors="replace"))
+    try:
+        rows = re.findall(r'(\d+)\s+-?(\d+)\s+"(.*)"', body.decode())
+    except UnicodeDecodeError:
+        raise ValueError("the names of its groups are not in UTF-8") from None
     section.require(section.one("i4") == len(rows) == len(body.splitlines()))
     for dim, number, name in rows:
         if (first := names.setdefault((int(dim), int(number)), name)) != name:

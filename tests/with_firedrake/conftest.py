@@ -2,7 +2,6 @@ from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 from importlib.util import find_spec
 
-import fast_kernels
 import pytest
 from forks import Forks
 from programs import ranks_for
@@ -33,17 +32,13 @@ def pytest_pyfunc_call(pyfuncitem):
     return True
 
 
-@pytest.fixture(scope="session", autouse=True)
-def _fast_kernels():
-    fast_kernels.prepare_this_process()
-
-
 @pytest.fixture(scope="session")
 def forked(tmp_path_factory):
     """Runs a script in a process that has only imported Firedrake, which saves those seconds."""
     forks = Forks(tmp_path_factory.mktemp("forks"))
     with forks.server:
         yield forks.run
+    assert forks.server.returncode == 0
 
 
 @pytest.fixture(scope="session", autouse=True)

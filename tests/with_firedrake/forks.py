@@ -10,8 +10,7 @@ from importlib import import_module
 from pathlib import Path
 from subprocess import PIPE, CompletedProcess, Popen
 
-import fast_kernels
-from programs import ROOT, TIMEOUT, python_path
+from programs import ROOT, TIMEOUT, python_path, with_room_for_frames
 
 FOLDERS = ROOT, ROOT / "tests", Path(__file__).parent
 #: What most scripts would import.
@@ -61,7 +60,7 @@ def _execute(script, arguments, outputs):
     signal.alarm(TIMEOUT)
     sys.argv = ["-c", *arguments]
     try:
-        fast_kernels.with_room_for_frames(lambda: exec(script, {}))()
+        with_room_for_frames(lambda: exec(script, {}))()
     except BaseException:
         traceback.print_exc()
         return 1
@@ -73,7 +72,6 @@ def _execute(script, arguments, outputs):
 def _serve(outputs):
     for name in LIBRARIES:
         import_module(name)
-    fast_kernels.prepare_this_process()
     for script, *arguments in map(json.loads, sys.stdin):
         if (child := os.fork()) == 0:
             # The usual way out would end the MPI that all the scripts share.

@@ -10,7 +10,7 @@ from pyop2 import compilation
 from finat_glue.patches.pyop2 import CURE
 
 
-def test_the_check_passes_on_two_ranks_with_a_users_compiler_flags():
+def test_the_check_passes_on_two_ranks_without_the_launchers_flags():
     output = run("mpiexec", "-n", 2, sys.executable, "-m", "finat_glue", PYOP2_CFLAGS=None).stdout
     assert output.count("    ok  ") == 6
     for words in ("firedrake  2026", "ranks  2", "compiler, version", "This installation works"):

@@ -198,12 +198,12 @@ def test_a_history_beyond_the_usual_size_of_an_attribute(path):
 @pytest.mark.parametrize("mode", ["r", "a"])
 def test_a_file_that_cannot_be_opened_is_named(mode, tmp_path):
     whole = (ROOT / "tests" / "data" / "checkpoint-4d-1.h5").read_bytes()
-    for data, cause in ((whole[: len(whole) // 2], "truncated"), (b"text", "damaged, or no HDF5")):
+    for data in (whole[: len(whole) // 2], b"text"):
         (tmp_path / "f.h5").write_bytes(data)
-        with pytest.raises(fd.PETSc.Error, match=f"f.h5: it is {cause}"):
+        with pytest.raises(fd.PETSc.Error, match=r"f\.h5.*whole HDF5"):
             fd.CheckpointFile(str(tmp_path / "f.h5"), mode)
         assert (tmp_path / "f.h5").read_bytes() == data
-    with pytest.raises(fd.PETSc.Error, match="its folder does not exist"):
+    with pytest.raises(fd.PETSc.Error, match=r"nowhere.*Check its path"):
         fd.CheckpointFile(str(tmp_path / "nowhere" / "f.h5"), "w")
 
 

@@ -1,13 +1,10 @@
 """For each patch, a check that fails without it.
 
-In a process of its own, `report` changes the parameters of one patched function before importing
-finat_glue, as a new release of that library might. It reports on assembly, on the patch's feature,
-and on that feature once its guard is taken away.
+It imports finat_glue only when it is called, so that a test can change a library first.
 """
 
 import inspect
 import operator
-import os
 import tempfile
 from pkgutil import resolve_name
 
@@ -203,18 +200,6 @@ def checkpoint_on_curved_cells():
             loaded = file.load_function(file.load_mesh(mesh.name), "f")
     sizes = [fd.assemble(fd.inner(u, u) * fd.dx(degree=14)) for u in (f, loaded)]
     assert sizes[1] == pytest.approx(sizes[0], rel=1e-11)
-
-
-@needs("firedrake:CheckpointFile.__init__")
-def truncated_checkpoint():
-    with tempfile.TemporaryDirectory() as folder:
-        with fd.CheckpointFile(f"{folder}/f.h5", "w") as file:
-            file.save_function(field(fd.UnitSquareMesh(1, 1)))
-        os.truncate(f"{folder}/f.h5", 2000)
-        try:
-            fd.CheckpointFile(f"{folder}/f.h5", "r")
-        except fd.PETSc.Error as error:
-            assert "truncated" in str(error)
 
 
 def assert_is_one_on_the_boundary(bc):
@@ -507,25 +492,15 @@ def change_parameters(target):
     setattr(owner, name, kind(changed))
 
 
-def outcome(check):
-    try:
-        check()
-    except Exception as error:
-        # PETSc wraps what a preconditioner raises.
-        return "refused" if "finat_glue cannot offer" in f"{error} {error.__cause__}" else "fault"
-    return "no fault"
-
-
-def report(target):
-    change_parameters(target)
+def fails_without(target):
+    """Only in a process of its own, as it may compile wrong kernels."""
     from finat_glue import hooks
 
-    yield f"assembly: {outcome(assembly)}"
-    yield outcome(CHECKS.get(target, assembly))
-    hooks._any_concerned = lambda *_: False
-    yield outcome(CHECKS.get(target, assembly))
-
-
-def assembly():
-    f = field(fd.UnitSquareMesh(1, 1))
-    assert fd.assemble(fd.inner(f, f) * fd.dx) > 0
+    for patch in (*hooks.INSTALLED, *(each for group in hooks.DEFERRED for each in group.patches)):
+        if patch.target == target:
+            vars(patch)["replacement"] = operator.call
+    try:
+        CHECKS[target]()
+    except Exception:
+        return True
+    return False

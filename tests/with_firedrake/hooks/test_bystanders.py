@@ -68,13 +68,11 @@ ON_ONE_RANK = """
 # After adaptive refinement Firedrake hangs at exit, even without us, if ranks collect unevenly.
 import gc
 gc.disable()
-from pyop2.compilation import LinuxGnuCompiler as Gnu
 if COMM_WORLD.rank == 0:
     import finat_glue
-else:
-    # Under GCC 15 both ranks need the same flags.
-    usual = Gnu.bugfix_cflags.fget
-    Gnu.bugfix_cflags = property(lambda c: usual(c) and (*usual(c), "-fno-tree-loop-vectorize"))
+# Both ranks need the same flags.
+from pyop2.compilation import LinuxGnuCompiler
+LinuxGnuCompiler.bugfix_cflags = ("-fno-tree-loop-vectorize",)
 import faulthandler
 faulthandler.dump_traceback_later(120, exit=True)
 print(work(sys.argv[1]) > 1)

@@ -1,4 +1,4 @@
-"""Each hook is needed, fails alone, and changes nothing for a script that does not use it."""
+"""Each hook is needed, and a library that does not fit them is refused at import."""
 
 import shutil
 import sys
@@ -18,19 +18,56 @@ WITHOUT = """
 import sys
 sys.path.append("tests/with_firedrake/hooks")
 import faults
-print(*faults.report(sys.argv[1]), sep=", ", end="")
+print(faults.fails_without(sys.argv[1]))
+"""
+#: Their faults need an old cache or another compiler, or end the process. Other tests show them.
+SHOWN_ELSEWHERE = (
+    "bugfix_cflags",
+    "FiniteElementBase._ufl_signature_data_",
+    "FiniteElementBase._ufl_hash_data_",
+    "CheckpointFile.__init__",
+    "BrokenDirichletBC.__init__",
+    "MeshHierarchy",
+    "_plot_2d_field",
+    "optimize_for_functionals",
+)
+TARGETS = sorted({patch.target for patch in PATCHES if not patch.target.endswith(SHOWN_ELSEWHERE)})
+
+
+@pytest.mark.parametrize("target", TARGETS)
+def test_a_patch_is_needed(target, forked):
+    """When the check passes without it, the library has been mended and the patch can go."""
+    faults.CHECKS[target]()
+    assert forked(WITHOUT, target).stdout == "True\n"
+
+
+CHANGED_LIBRARY = """
+import sys
+sys.path.append("tests/with_firedrake/hooks")
+import faults, firedrake
+change, target = sys.argv[1:]
+faults.change_parameters(target) if change == "parameters" else delattr(*faults.locate(target)[:2])
+assign = firedrake.Function.assign
+try:
+    import finat_glue
+finally:
+    print(firedrake.Function.assign is assign)
 """
 
 
-@pytest.mark.parametrize("target", sorted({patch.target for patch in PATCHES if patch.feature}))
-def test_a_patch_is_needed_and_takes_only_its_feature_along(target, forked):
-    """When this ends in "no fault", the library has been mended and the patch can go."""
-    if target in STALE_WITHOUT or target.endswith("bugfix_cflags"):
-        # Other tests show these faults, which need an old cache or another compiler.
-        assert forked(WITHOUT, target).stdout == "assembly: refused, refused, no fault"
-    else:
-        faults.CHECKS[target]()
-        assert forked(WITHOUT, target).stdout == "assembly: no fault, refused, fault"
+@pytest.mark.parametrize(
+    ("change", "target", "finding"),
+    [
+        ("parameters", "firedrake:CheckpointFile.save_mesh", "has other parameters"),
+        ("parameters", "tsfc.fem:Translator.cell_avg", "has other parameters"),
+        ("removed", "gem.optimise:_select_expression", "is missing"),
+    ],
+)
+def test_a_hook_that_does_not_fit_stops_the_import(change, target, finding, forked):
+    result = forked(CHANGED_LIBRARY, change, target, status=1)
+    assert result.stdout == "True\n"
+    assert result.stderr.splitlines()[-1].startswith("ImportError: finat_glue needs Firedrake")
+    assert f"{target} {finding}" in result.stderr
 
 
 BROKEN_LIBRARY = """
@@ -45,12 +82,9 @@ Function(DoubleFormSpace(UnitSquareMesh(1, 1), 1, 0, 0, 0)).project(
 """
 
 
-def test_a_library_that_cannot_be_imported_takes_only_its_feature_along():
+def test_a_library_that_cannot_be_imported_fails_only_where_it_is_used():
     result = run(sys.executable, "-c", BROKEN_LIBRARY, status=1)
     assert result.stdout == "1.0\n"
-    assert result.stderr.splitlines()[-1].startswith(
-        "ImportError: finat_glue cannot offer projection"
-    )
     assert "import of libsupermesh halted" in result.stderr.splitlines()[-1]
 
 
@@ -107,7 +141,6 @@ if sys.argv[1] == "released":
 else:
     print(*(round(norm(f.interpolate(Identity(2))) ** 2, 10) for f in (first, second)))
 """
-STALE_WITHOUT = [f"finat.ufl:FiniteElementBase._ufl_{kind}_data_" for kind in ("signature", "hash")]
 
 
 @pytest.mark.parametrize(
@@ -159,10 +192,10 @@ def test_the_fingerprint_follows_each_file(tmp_path, forked):
     assert int(forked(SIGNATURES, tmp_path).stdout) > 80
 
 
-def test_an_older_firedrake_is_named(tmp_path):
-    (tmp_path / "firedrake-2026.4.3.dist-info").mkdir()
-    (tmp_path / "firedrake-2026.4.3.dist-info" / "METADATA").write_text(
-        "Name: firedrake\nVersion: 2026.4.3\n"
-    )
+@pytest.mark.parametrize("release", ["2026.4.3", "2026.1", "2027.4.0"])
+def test_another_release_of_firedrake_is_named(release, tmp_path):
+    (folder := tmp_path / f"firedrake-{release}.dist-info").mkdir()
+    (folder / "METADATA").write_text(f"Name: firedrake\nVersion: {release}\n")
     result = run(sys.executable, "-c", "import finat_glue", status=1, PYTHONPATH=tmp_path)
-    assert "needs Firedrake 2026.10, and this is 2026.4.3" in result.stderr
+    assert "needs Firedrake 2026.10" in result.stderr
+    assert f"and this is {release}." in result.stderr

@@ -37,19 +37,19 @@ def test_formats(version, binary, tmp_path):
 
 @pytest.mark.parametrize(
     ("encoding", "line_end"),
-    [
-        ("utf-8-sig", "\r\n"),
-        ("utf-16", "\r\n"),
-        ("utf-16-be", "\n"),
-        ("utf-32", "\n"),
-        ("cp1252", " \r\n"),
-        ("utf-8", "\r"),
-    ],
+    [("utf-8-sig", "\r\n"), ("utf-8", " \r\n"), ("utf-8", "\r")],
 )
 def test_encodings(encoding, line_end, tmp_path):
     text = saved(tmp_path, BAR_3D).read_text().replace("\n", line_end)
     (tmp_path / "MY PART.MSH").write_bytes(text.encode(encoding))
     assert_is_the_bar(read_gmsh(tmp_path / "MY PART.MSH"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "utf-32", "cp1252"])
+def test_another_encoding_is_refused_with_the_cause(encoding, tmp_path):
+    (tmp_path / "part.msh").write_bytes(saved(tmp_path, BAR_3D).read_text().encode(encoding))
+    with pytest.raises(ValueError, match="UTF-8"):
+        read_gmsh(tmp_path / "part.msh")
 
 
 @pytest.mark.parametrize(
