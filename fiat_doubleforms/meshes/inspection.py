@@ -14,7 +14,7 @@ from fiat_doubleforms.meshes.contacts import DEPTH, Boundary, covering, generic_
 from fiat_doubleforms.meshes.quality import in_metric
 from fiat_doubleforms.meshes.shapes import FLATNESS, Cells, CurvedCells, determinants
 
-#: A cell of a worse shape is a sliver, up to 4D. docs/mesh-quality.md has the errors behind it.
+#: A cell of a worse shape is a sliver, up to 4D. docs/meshes.md has the errors behind it.
 MIN_SHAPE = 0.05
 NARROW = " A periodic mesh needs at least three cells between its glued sides."
 GOOD_MESH = (

@@ -6,8 +6,8 @@ import firedrake
 from firedrake.embedding import get_embedding_dg_element
 from pyadjoint import stop_annotating
 
-from finat_glue.elements.wrappers import elements_in, family_of
-from finat_glue.patches.ufl import is_curved
+from finat_glue.elements.wrappers import family_of
+from finat_glue.patches.ufl import is_ours_on_curved_cells
 
 MAX_CORRECTIONS = 30
 ROUND_OFF = 1e-12
@@ -30,13 +30,13 @@ def copy_values(
         _require_a_fit(self, f, _f)
     else:
         original(self, f, _f, method)
-        if elements_in(_f) and is_curved(_f):
+        if _is_spoiled_by_projection(_f):
             _make_reversible(lambda target, source: original(self, target, source, method), f, _f)
 
 
 def require_storable(file: firedrake.CheckpointFile, field: firedrake.Function) -> None:
     """Raise now what `_make_reversible` would raise in the middle of a save."""
-    if elements_in(field) and not _is_stored_by_values(field) and is_curved(field):
+    if _is_spoiled_by_projection(field) and not _is_stored_by_values(field):
         element = get_embedding_dg_element(field.ufl_element(), field.ufl_shape)
         stored = firedrake.Function(firedrake.FunctionSpace(field.function_space().mesh(), element))
         file._project_function_for_checkpointing(stored, field, "project")
@@ -69,7 +69,7 @@ def _require_a_fit(
         raise ValueError(
             f"The values of {field.name()!r} in {file.filename} are those of no field of its space "
             "on this mesh. If the mesh had moved when they were saved, move it there before you "
-            "load them. Otherwise GCC 15 may have spoiled them; see docs/upstream.md. To get them "
+            "load them. Otherwise GCC 15 may have spoiled them; see CHANGELOG.md. To get them "
             f"as they are, in a DG space, load the name {stored.name()!r}."
         )
 
@@ -90,9 +90,13 @@ def _make_reversible(
         copy(correction, loss)
         stored += correction
     raise ValueError(
-        "The cells are too curved for a checkpoint of an enriched element. Save its interpolant "
-        "in a DoubleFormSpace."
+        "The cells are too curved for a checkpoint of this element. Save its interpolant in a "
+        "DoubleFormSpace."
     )
+
+
+def _is_spoiled_by_projection(field: firedrake.Function) -> bool:
+    return is_ours_on_curved_cells(field) and not field.ufl_element().pullback.is_identity
 
 
 def _is_stored_by_values(field: firedrake.Function) -> bool:

@@ -44,7 +44,8 @@ def _is_on_a_protected_mesh(o: Form | Expr) -> bool:
     return any(_PROTECTED in vars(mesh) for mesh in extract_domains(o))
 
 
-def _is_curved_double_form(o: Form | Expr) -> bool:
+def is_ours_on_curved_cells(o: Form | Expr) -> bool:
+    """Return whether its mesh is curved, and it or that mesh has an element of ours."""
     return is_curved(o) and (_is_on_a_protected_mesh(o) or bool(elements_in(o)))
 
 
@@ -54,7 +55,7 @@ def _simplify_indices(original: Callable[..., Form | Expr], o: Form | Expr) -> F
     That silently corrupts second derivatives of Piola-mapped functions on curved cells.
     """
     integrals = o.integrals() if isinstance(o, Form) else ()
-    if _is_protected(integrals) or _is_curved_double_form(o):
+    if _is_protected(integrals) or is_ours_on_curved_cells(o):
         return map_integrands(with_distinct_sums, o)
     return original(o)
 

@@ -5,7 +5,6 @@ from typing import Any
 
 from ufl.domain import extract_domains
 
-from finat_glue.elements.wrappers import our_leaves
 from finat_glue.hooks import Patch
 
 
@@ -15,7 +14,7 @@ def _compile_expression(original: Callable[..., Any], comm: Any, *args: Any, **k
     So a curved mesh would get the kernel of a straight one, with the wrong pullback.
     """
     interpolation, element = args
-    if our_leaves(element) and not extract_domains(interpolation.argument_slots()[1]):
+    if not element.pullback.is_identity and not extract_domains(interpolation.argument_slots()[1]):
         coordinates = repr(kwargs["domain"].ufl_coordinate_element())
         kwargs["parameters"] = {**(kwargs["parameters"] or {}), "coordinates": coordinates}
     return original(comm, *args, **kwargs)

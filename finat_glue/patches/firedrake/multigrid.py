@@ -15,7 +15,7 @@ from finat_glue.hooks import Patch
 
 def _transfer_kernel_key(original: Callable[..., tuple], element: FinatElement) -> tuple:
     """Multigrid caches its kernels by the layout of the unknowns, which many spaces share."""
-    return original(element) + ((element,) if holds_double_forms(element) else ())
+    return (*original(element), element)
 
 
 def _node_map_key(
@@ -35,23 +35,22 @@ def _transfer_kernel_arguments(
     return f"{listed}, {args[-1]}" if needs_a_point else listed
 
 
-def _with_orientations(kernel: Any, source: Any) -> Any:
+def _with_orientations(kernel: Any) -> Any:
     """These integers are declared as scalars, which reads another cell's or does not compile."""
-    if elements_in(source):
-        kernel.code = re.sub(r"PetscScalar (\*co\b)", r"int32_t \1", kernel.code)
+    kernel.code = re.sub(r"PetscScalar (\*co\b)", r"int32_t \1", kernel.code)
     return kernel
 
 
 def _prolongation(original: Callable[..., Any], expression: Any, Vf: Any) -> Any:
-    return _with_orientations(original(expression, Vf), expression)
+    return _with_orientations(original(expression, Vf))
 
 
 def _prolongation_matrix(original: Callable[..., Any], Vc: Any, Vf: Any) -> Any:
-    return _with_orientations(original(Vc, Vf), Vc)
+    return _with_orientations(original(Vc, Vf))
 
 
 def _restriction(original: Callable[..., Any], Vf: Any, Vc: Any) -> Any:
-    return _with_orientations(original(Vf, Vc), Vc)
+    return _with_orientations(original(Vf, Vc))
 
 
 def _injection_kernel(original: Callable[..., tuple], Vf: Any, Vc: Any) -> tuple:

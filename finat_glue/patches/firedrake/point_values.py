@@ -132,7 +132,7 @@ def _interpolation_loops(
     orientations = getattr(source, "_cell_orientations", None)
     if orientations is None or not isinstance(points.topology, VertexOnlyMeshTopology):
         return steps
-    for loop in (step for step in steps if isinstance(step, op2.Parloop) and _is_ours(operand)):
+    for loop in (step for step in steps if isinstance(step, op2.Parloop)):
         for argument in loop.arguments:
             if argument.data is orientations.dat:
                 nodes = argument.map_.values_with_halo[points.cell_parent_cell_map.values_with_halo]

@@ -107,6 +107,20 @@ def test_the_lifting_passes_a_taylor_test(tape):
     assert taylor_test(functional, g, direction) == pytest.approx(2, abs=0.02)
 
 
+def test_a_shape_derivative_of_the_curvature_passes_a_taylor_test(tape):
+    mesh = box(2)
+    shift = fd.Function(mesh.coordinates.function_space())
+    control = Control(shift)
+    mesh.coordinates.assign(mesh.coordinates + shift)
+    x, y = fd.SpatialCoordinate(mesh)
+    total = fd.assemble(curvature_form((1 + x * y / 4) * fd.Identity(2), x, quadrature_degree=4))
+    functional = ReducedFunctional(total, control)
+    pause_annotation()
+    direction = random_function(shift.function_space())
+    direction.dat.data[:] *= 1e-2
+    assert taylor_test(functional, shift, direction) == pytest.approx(2, abs=0.05)
+
+
 def test_the_forms_compile_in_complex_mode(monkeypatch):
     mesh = box(2)
     V = DoubleFormSpace(mesh, 1, 0, 0, 0)
@@ -121,7 +135,9 @@ def test_the_forms_compile_in_complex_mode(monkeypatch):
     u = fd.TrialFunction(lowest.ufl_function_space())
     for form in (
         fd.derivative(curvature_form(g, v), g),
-        forms.tested_on_the_boundary(forms.admitted(g, v, None, 1, boundary_only=True), v),
+        forms.tested_on_the_boundary(
+            forms.admitted(g, v, None, "riemannian", boundary_only=True), v
+        ),
         incompatibility_form(fd.TrialFunction(g.function_space()), v),
         gradient,
         fd.replace(fd.derivative(gradient, lowest, u), {u: fd.conj(u)}),

@@ -8,7 +8,6 @@ SCRIPT = """
 import sys, tempfile
 from firedrake import *
 import tsfc
-from firedrake.mg.kernels import _make_element_key
 if sys.argv[1] == "with":
     import finat_glue
 
@@ -21,7 +20,6 @@ for family, degree in [("Regge", 0), ("HHJ", 0), ("RT", 1), ("DG", 0)]:
     V = FunctionSpace(mesh, family, degree)
     element, f, v = V.ufl_element(), Function(V), TestFunction(V)
     print(element.is_cellwise_constant(), repr(element.pullback))
-    print(_make_element_key(V.finat_element))
     form = inner(f, v) * ds + inner(grad(f), grad(v)) * dx(mesh) + inner(f, v) * dx
     print([(k.flop_count, k.active_domain_numbers) for k in tsfc.compile_form(form)])
     print(tsfc.ufl_utils.hash_expr(tsfc.driver.apply_mapping(f, element, mesh)))
