@@ -96,6 +96,10 @@ def first_lifting(_: Path) -> Rows:
     yield {"work": "degree 2, 206 tetrahedra", "seconds": job("firedrake_jobs.first_lifting")}
 
 
+def first_shell(_: Path) -> Rows:
+    yield {"work": "examples/shell.py with empty caches", **job("first_use_jobs.shell")}
+
+
 def lifting_errors(folder: Path) -> Rows:
     for dim in (2, 3):
         yield from job("firedrake_jobs.lifting_errors", dim, cache=folder)
@@ -323,6 +327,7 @@ SECTIONS = {
         elasticity,
         hard_elasticity,
         first_lifting,
+        first_shell,
         lifting_errors,
         four_dimensions,
         operators_4d,

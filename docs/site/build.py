@@ -13,9 +13,13 @@ SITE = Path(__file__).parent
 DOCS = SITE.parent
 
 
+def _from_the_root(name: str) -> str:
+    return (DOCS.parent / name).read_text().replace("](docs/", "](")
+
+
 def index() -> str:
     """The README is the first page, and its table of pages gives the menu."""
-    readme = (DOCS.parent / "README.md").read_text().replace("](docs/", "](")
+    readme = _from_the_root("README.md")
     menus = []
     for caption, table in re.findall(r"^\| (.+?) \| topic \|\n((?:\|.*\n)+)", readme, re.MULTILINE):
         pages = re.findall(r"^\| \[.*?\]\((.+?)\.md\)", table, re.MULTILINE)
@@ -41,6 +45,7 @@ def main(folder: Path) -> int:
         source = Path(
             shutil.copytree(DOCS, Path(scratch, "source"), ignore=shutil.ignore_patterns("site"))
         )
+        (source / "CHANGELOG.md").write_text(_from_the_root("CHANGELOG.md"))
         (source / "index.md").write_text(index())
         (source / "api.rst").write_text(generated.api())
         (source / "gallery.md").write_text(generated.gallery(source))
