@@ -38,6 +38,11 @@ def kuhn_grid(
         The seed of those moves.
     periodic
         Whether to identify opposite sides.
+
+    Examples
+    --------
+    >>> kuhn_grid(4, 2).cells.shape
+    (384, 5)
     """
     dim = require_cell_dimension("dim", dim, least=1)
     listed = list(boxes) if isinstance(boxes, Sequence | np.ndarray) else [boxes] * dim

@@ -60,6 +60,14 @@ class ConvergenceStudy:
         A dictionary for each mesh, with the table's columns: ``h`` for the size, and for an error
         ``stress`` the columns ``stress_error`` and ``stress_rate``. A reading with the name of
         such a column gets `` (reading)`` after it.
+
+    Examples
+    --------
+    >>> study = ConvergenceStudy("Second order", show=False)
+    >>> for h in (0.2, 0.1):
+    ...     study.add(size=h, stress=3 * h**2)
+    >>> print(f"{study.rates('stress')[-1]:.2f}")
+    2.00
     """
 
     def __init__(

@@ -38,6 +38,17 @@ def curvature_form(
         The integrands are not polynomials; the default follows the metric.
     signature
         "riemannian" for a positive definite `g`, or "lorentzian" for (-, +, ..., +).
+
+    Examples
+    --------
+    This is the theorem of Gauss and Bonnet on an icosahedron.
+
+    >>> from firedrake import Constant, Function, Identity, UnitIcosahedralSphereMesh, assemble, pi
+    >>> from finat_glue import DoubleFormSpace
+    >>> mesh = UnitIcosahedralSphereMesh(0)
+    >>> g = Function(DoubleFormSpace(mesh, 0, 1, 1, 0)).interpolate(Identity(3))
+    >>> print(f"{assemble(curvature_form(g, Constant(1))) / pi:.9f}")
+    4.000000000
     """
     return tested(admitted(g, test, quadrature_degree, signature), test)
 

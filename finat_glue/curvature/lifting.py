@@ -61,6 +61,19 @@ def lift_curvature(
         options after the prefix ``lifting_`` take precedence.
     allow_slivers
         Whether to go on with cells that are flat or very thin in the metric. Q can be far off.
+
+    Examples
+    --------
+    Poincaré's half plane has the curvature -1.
+
+    >>> from firedrake import Identity, SpatialCoordinate, UnitSquareMesh
+    >>> from finat_glue import DoubleFormSpace
+    >>> mesh = UnitSquareMesh(16, 16)
+    >>> exact = Identity(2) / (1 + SpatialCoordinate(mesh)[1]) ** 2
+    >>> g = Function(DoubleFormSpace(mesh, 1, 1, 1, 0)).interpolate(exact)
+    >>> K = lift_curvature(g, DoubleFormSpace(mesh, 1, 0, 0, 0))
+    >>> print(f"{K([0.5, 0.5]):.2f}")
+    -1.00
     """
     test = TestFunction(V)
     mesh = V.mesh()

@@ -58,6 +58,17 @@ def derivative_form(
         "left" for d_L, "right" for d_R, or "both" for d_L d_R.
     quadrature_degree
         The default is exact for polynomials on straight cells.
+
+    Examples
+    --------
+    The Laplacian of x², tested with 1, cancels against its slope at the boundary.
+
+    >>> from firedrake import Identity, SpatialCoordinate, UnitSquareMesh, assemble
+    >>> mesh = UnitSquareMesh(2, 2)
+    >>> x, _ = SpatialCoordinate(mesh)
+    >>> moment = DoubleFormField(Identity(2), 1, 1, rotate="both", mesh=mesh)
+    >>> abs(assemble(derivative_form(x**2, moment, "both"))) < 1e-12
+    True
     """
     if side not in SIDES:
         raise ValueError(f"side must be 'left', 'right' or 'both', not {side!r}.")

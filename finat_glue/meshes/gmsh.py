@@ -52,6 +52,13 @@ def read_gmsh(
         Whether to glue the sides that Gmsh has meshed periodically.
     comm, name, distribution_parameters
         As for Firedrake's meshes.
+
+    Examples
+    --------
+    >>> from firedrake import assemble, ds
+    >>> mesh = read_gmsh("examples/meshes/bracket.msh")
+    >>> round(assemble(1 * ds("wall", domain=mesh)))
+    1200
     """
     refinements = natural("refinements", refinements)
     path = Path(path)

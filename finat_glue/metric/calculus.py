@@ -36,6 +36,13 @@ class Metric:
         The mesh, if `g` does not name one.
     signature
         "riemannian" for a positive definite `g`, or "lorentzian" for (-, +, ..., +).
+
+    Examples
+    --------
+    >>> from firedrake import Identity, UnitSquareMesh, assemble, dx
+    >>> metric = Metric(4 * Identity(2), UnitSquareMesh(2, 2))
+    >>> print(f"{assemble(metric.volume_density * dx(metric.mesh, degree=0)):.3f}")
+    4.000
     """
 
     def __init__(

@@ -71,6 +71,12 @@ def solver_options(name: str) -> dict[str, Any]:
         "mass" solves a mass matrix without assembling it, by conjugate gradients with `MassPC`.
         "eigenvalues" is for a `LinearEigensolver`, and finds those nearest to its ``eps_target``,
         by default 0, with the checks of `natural_modes`.
+
+    Examples
+    --------
+    >>> options = solver_options("hybrid") | {"hybridization_rtol": 1e-8}
+    >>> options["pc_python_type"]
+    'finat_glue.HybridizationPC'
     """
     if name not in OPTIONS:
         raise ValueError(

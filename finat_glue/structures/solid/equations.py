@@ -107,6 +107,15 @@ def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidS
     """Solve by the TDNNS method, in any units and for any Poisson ratio below ½.
 
     `solver` is "conforming", "hybrid" or "hybrid-iterative". If it fails, a ValueError says why.
+
+    Examples
+    --------
+    A stress of 3 stretches a bar with Young's modulus 2 by 1.5.
+
+    >>> from firedrake import UnitSquareMesh
+    >>> bar = Solid(UnitSquareMesh(4, 4), mu=1, lam=0, clamped=1, loaded=2, traction=(3, 0))
+    >>> print(f"{solve_solid(bar, 2).readings()['max_displacement']:.6f}")
+    1.500000
     """
     mesh = solid.mesh
     n = FacetNormal(solid.mesh)

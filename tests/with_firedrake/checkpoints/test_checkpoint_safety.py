@@ -54,7 +54,7 @@ def path(tmp_path):
 
 ENDED_JOB = """
 import os, signal, sys
-from patches.test_checkpoint_safety import MESHES, fd, metric
+from checkpoints.test_checkpoint_safety import MESHES, fd, metric
 folder, mode, first = sys.argv[1:]
 files = {dim: fd.CheckpointFile(f"{folder}/{dim}.h5", mode) for dim in MESHES}
 for dim, file in files.items():
