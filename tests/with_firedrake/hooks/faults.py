@@ -6,6 +6,7 @@ It imports finat_glue only when it is called, so that a test can change a librar
 import inspect
 import operator
 import tempfile
+from contextlib import suppress
 from pkgutil import resolve_name
 
 import faults_4d
@@ -38,8 +39,8 @@ def bent(mesh):
     return fd.Mesh(fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2)).interpolate(position))
 
 
-def field(mesh, family="DoubleForm(1,1,0)", degree=0):
-    f = fd.Function(fd.FunctionSpace(mesh, family, degree), name="f")
+def field(mesh, family="DoubleForm(1,1,0)", degree=0, variant=None):
+    f = fd.Function(fd.FunctionSpace(mesh, family, degree, variant=variant), name="f")
     f.dat.data[:] = np.random.default_rng(0).normal(size=f.dat.data.shape)
     return f
 
@@ -175,8 +176,9 @@ def transfer_of_a_broken_field():
 @needs("firedrake.mg.utils:_cache_key")
 def transfer_after_one_of_dg():
     meshes = fd.MeshHierarchy(fd.UnitIntervalMesh(3), 1)
-    for family in ("DG", "DoubleForm(1,1,0)"):
-        coarse, fine = (field(mesh, family, 1) for mesh in meshes)
+    # This variant has as many samples as DG has unknowns.
+    for family, variant in (("DG", None), ("DoubleForm(1,1,0)", "integral(0)")):
+        coarse, fine = (field(mesh, family, 1, variant) for mesh in meshes)
         x, y = map(fd.SpatialCoordinate, meshes)
         x, y = (fd.outer(each, fd.as_vector([1])) if fine.ufl_shape else each[0] for each in (x, y))
         assert fd.norm(fd.prolong(coarse.interpolate(x), fine) - y) < 1e-13
@@ -216,6 +218,9 @@ def a_number_as_boundary_data():
     third.function_arg = 1.0
     for bc in (first, second, third):
         assert_is_one_on_the_boundary(bc)
+    with suppress(ValueError):
+        fd.DirichletBC(fd.FunctionSpace(V.mesh(), "DoubleForm(1,1,0)", 0), 1, "on_boundary")
+        raise AssertionError("A number was taken for a matrix.")
 
 
 def density(value):
@@ -313,7 +318,9 @@ def plot_on_an_interval():
 @needs("firedrake.mg.kernels:inject_kernel")
 def injection_of_interior_unknowns():
     meshes = fd.MeshHierarchy(fd.UnitSquareMesh(2, 2), 1)
-    coarse, fine, back = (field(meshes[level], "DoubleForm(2,2,0)") for level in (0, 1, 0))
+    # Its one moment has one point, which Firedrake takes for a point value.
+    kind = "DoubleForm(2,2,0)", 0, "integral(0)"
+    coarse, fine, back = (field(meshes[level], *kind) for level in (0, 1, 0))
     fd.inject(fd.prolong(coarse, fine), back.zero())
     assert np.allclose(back.dat.data, coarse.dat.data)
 
