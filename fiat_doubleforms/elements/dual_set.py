@@ -13,11 +13,9 @@ from FIAT.functional import Functional
 from FIAT.polynomial_set import PolynomialSet
 from FIAT.reference_element import Simplex
 
-from fiat_doubleforms.algebra.dimensions import interior_dimension
 from fiat_doubleforms.algebra.multiindex import MultiIndex
 from fiat_doubleforms.elements.cells import Array, Indices, quadrature
-from fiat_doubleforms.elements.fibre import coframe
-from fiat_doubleforms.elements.moments import MOMENTS
+from fiat_doubleforms.elements.moments import moments_inside
 from fiat_doubleforms.elements.polynomials import orthonormal_polynomials
 from fiat_doubleforms.elements.proxies import Proxy, transform
 from fiat_doubleforms.elements.separation import Separation
@@ -89,7 +87,7 @@ class DoubleFormDual(DualSet):
         blocks = {}
         dofs = 0
         for dim, entities in sorted(ref_el.get_topology().items()):
-            if interior_dimension(dim, spec.degree, spec.p, spec.q, spec.summands) == 0:
+            if spec.dofs_inside(dim) == 0:
                 continue
             unit_points, unit_weights = _weights_on_unit_simplex(dim, spec)
             for number, face in sorted(entities.items()):
@@ -176,15 +174,7 @@ class DoubleFormDual(DualSet):
 def _weights_on_unit_simplex(n: int, spec: Specification) -> tuple[Array, Array]:
     """Return points, and weights with axes (functional, point, left, right component)."""
     degree = spec.degree
-    p = spec.p
-    q = spec.q
-    tests = np.concatenate(
-        [
-            np.tensordot(MOMENTS[spec.functionals](n, degree, p, q, m), coframe(n, p, q, m), axes=1)
-            for m in spec.summands
-            if interior_dimension(n, degree, p, q, m)
-        ]
-    )
+    tests = moments_inside(n, spec)
     test_degree = next(j for j in range(degree + 1) if not tests[:, comb(n + j, n) :].any())
     points, weights = quadrature(n, degree + test_degree + spec.extra_quadrature)
     table = orthonormal_polynomials(test_degree, points) * weights

@@ -18,6 +18,7 @@ from fiat_doubleforms.elements.fibre import expand, frame
 from fiat_doubleforms.elements.polynomials import expansion_set
 from fiat_doubleforms.elements.proxies import Proxy, transform
 from fiat_doubleforms.elements.specification import Specification
+from fiat_doubleforms.elements.trimming import trim
 
 
 class DoubleFormElement(CiarletElement):
@@ -41,6 +42,17 @@ class DoubleFormElement(CiarletElement):
     rotate
         ``"left"``, ``"right"`` or ``"both"``: the 1-form factors in two dimensions to represent by
         a vector with continuous normal component.
+    trimmed
+        ``"left"``, ``"right"`` or ``"both"``: keep only the forms whose degree the Koszul operator
+        of those factors does not raise. They include all forms of one degree less. For q = 0,
+        ``"left"`` gives P_r^- Λ^p: the Whitney, first Nédélec and Raviart-Thomas spaces.
+        A trimmed space has degree 1 or more, and no variant ``"geometric"``.
+
+    Examples
+    --------
+    >>> from fiat_doubleforms import simplex
+    >>> DoubleFormElement(simplex(4), 1, 2, 0, 0, trimmed="left").space_dimension()
+    10
     """
 
     def __init__(
@@ -53,8 +65,9 @@ class DoubleFormElement(CiarletElement):
         *,
         variant: str | None = None,
         rotate: str | None = None,
+        trimmed: str | None = None,
     ) -> None:
-        spec = Specification.checked(_dimension(ref_el), degree, p, q, m, variant, rotate)
+        spec = Specification.checked(_dimension(ref_el), degree, p, q, m, variant, rotate, trimmed)
         proxy = Proxy(spec.dim, spec.p, spec.q, rotate)
         poly_set, dual = self._space_and_dual(ref_el, spec)
         # FIAT spells the names of UFL's pullbacks its own way.
@@ -69,8 +82,9 @@ class DoubleFormElement(CiarletElement):
         if spec.functionals == "geometric":
             poly_set = _polynomial_set(ref_el, spec, _geometric_basis(ref_el, spec))
             return poly_set, dual.dual_to(poly_set)
-        poly_set = _polynomial_set(ref_el, spec, _polynomials_times_frame(ref_el, spec))
-        return poly_set, dual.separated(spec)
+        full = _polynomials_times_frame(ref_el, spec)
+        forms = trim(full, spec.dim, spec.degree, spec.p, spec.q, spec.trimmed)
+        return _polynomial_set(ref_el, spec, forms), dual.separated(spec)
 
 
 class ProductBasisElement(DoubleFormElement):
@@ -85,7 +99,8 @@ class ProductBasisElement(DoubleFormElement):
     ) -> tuple[PolynomialSet, DoubleFormDual]:
         poly_set, dual = super()._space_and_dual(ref_el, spec)
         has_frame_on_faces = spec.q not in spec.summands or spec.p + spec.q == spec.dim
-        if dual.separation or spec.functionals == "geometric" or not has_frame_on_faces:
+        is_product = has_frame_on_faces and not spec.trimmed
+        if dual.separation or spec.functionals == "geometric" or not is_product:
             return poly_set, dual
         scalar_moments = DoubleFormDual.of_moments(
             ref_el, replace(spec, functionals="scalar", extra_quadrature=0)

@@ -8,34 +8,67 @@ from functools import cache, partial
 from math import comb
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from fiat_doubleforms.algebra.dimensions import interior_dimension
 from fiat_doubleforms.algebra.vanishing_trace import vanishing_trace_basis
 from fiat_doubleforms.elements.cells import Array
 from fiat_doubleforms.elements.fibre import coframe, expand, frame_dimensions, frame_gram
+from fiat_doubleforms.elements.specification import Specification
+from fiat_doubleforms.elements.trimming import NEGLIGIBLE, trim
 
-#: Separates round-off from the singular values and coefficients that are really there.
-NEGLIGIBLE = 1e-9
+
+def moments_inside(n: int, spec: Specification) -> Array:
+    """Return the moments inside an n-simplex that has degrees of freedom, as an array W.
+
+    Moment i of a form with components u_IJ is the mean of Σ W[i, k, I, J] P_k u_IJ, where the P_k
+    are the orthonormal polynomials.
+    """
+    moments = MOMENTS[spec.functionals]
+    return np.concatenate(
+        [
+            moments(n, spec.degree, spec.p, spec.q, part.summands, part.trimmed)
+            for part in spec.parts()
+            if part.dofs_inside(n)
+        ]
+    )
 
 
 @cache
-def interior_moments(n: int, degree: int, p: int, q: int, m: int, graded: bool) -> Array:
-    """Return the moments inside an n-simplex that has degrees of freedom, as an array W.
+def _bubble_moments(
+    n: int,
+    degree: int,
+    p: int,
+    q: int,
+    summands: tuple[int, ...],
+    trimmed: str | None,
+    graded: bool,
+) -> Array:
+    """Return moments against the forms with vanishing trace, in the equilateral metric.
 
-    Moment i of the form Σ_a u_a frame_a is the mean of Σ_ka W[i, k, a] P_k u_a, where the P_k are
-    the orthonormal polynomials. They test against the forms with vanishing trace, in the
-    equilateral metric, or, if `graded`, against the leading parts of those (see `_leading_parts`).
+    If `graded`, they are against the leading parts of those (see `_leading_parts`).
     """
-    bubbles = expand(vanishing_trace_basis(n, degree, p, q, m), degree)
-    bubbles = _orthonormal(np.tensordot(bubbles, coframe(n, p, q, m), axes=([2, 3], [1, 2])))
+    present = [m for m in summands if interior_dimension(n, degree, p, q, m)]
+    forms = [form for m in present for form in vanishing_trace_basis(n, degree, p, q, m)]
+    duals = np.concatenate([coframe(n, p, q, m) for m in present])
+    gram = block_diag(*(frame_gram(n, p, q, m) for m in present))
+    bubbles = trim(expand(forms, degree), n, degree, p, q, trimmed)
+    # The moments are unisolvent exactly if the numbers on all faces add up to the dimension.
+    assert len(bubbles) == interior_dimension(n, degree, p, q, summands, trimmed=trimmed)
+    bubbles = _orthonormal(np.tensordot(bubbles, duals, axes=([2, 3], [1, 2])))
     blocks = _leading_parts(bubbles, n, degree) if graded else [bubbles]
-    return np.concatenate([_canonical_basis(block @ frame_gram(n, p, q, m)) for block in blocks])
+    in_frame = np.concatenate([_canonical_basis(block @ gram) for block in blocks])
+    return np.tensordot(in_frame, duals, axes=1)
 
 
-def scalar_moments(n: int, degree: int, p: int, q: int, m: int) -> Array:
-    """Return, as `interior_moments` does, moments that each see one member of the frame.
+def _scalar_moments(
+    n: int, degree: int, p: int, q: int, summands: tuple[int], trimmed: None
+) -> Array:
+    """Return moments of a full space that each see one member of the frame.
 
     The coefficient of a member that belongs to a k-face is tested to degree ``degree - (n - k)``.
     """
+    (m,) = summands
     dimensions = frame_dimensions(n, p, q, m)
     wanted = [
         (polynomial, member)
@@ -44,15 +77,15 @@ def scalar_moments(n: int, degree: int, p: int, q: int, m: int) -> Array:
     ]
     moments = np.zeros((len(wanted), comb(n + degree, n), len(dimensions)))
     moments[np.arange(len(wanted)), *np.transpose(wanted)] = 1
-    return moments
+    return np.tensordot(moments, coframe(n, p, q, m), axes=1)
 
 
 #: The moments behind each kind of functionals.
 MOMENTS: dict[str, Callable[..., Array]] = {
-    "integral": partial(interior_moments, graded=True),
-    "geometric": partial(interior_moments, graded=True),
-    "bubble": partial(interior_moments, graded=False),
-    "scalar": scalar_moments,
+    "integral": partial(_bubble_moments, graded=True),
+    "geometric": partial(_bubble_moments, graded=True),
+    "bubble": partial(_bubble_moments, graded=False),
+    "scalar": _scalar_moments,
 }
 
 

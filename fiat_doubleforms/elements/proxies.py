@@ -12,9 +12,9 @@ from math import comb
 
 import numpy as np
 
+from fiat_doubleforms.algebra.dimensions import SIDES
 from fiat_doubleforms.algebra.multiindex import increasing, star
 from fiat_doubleforms.elements.cells import Array
-from fiat_doubleforms.elements.specification import ROTATIONS
 
 
 class Factor(Enum):
@@ -60,7 +60,7 @@ class Proxy:
 
     @property
     def factors(self) -> tuple[Factor, Factor]:
-        left, right = ROTATIONS[self.rotate]
+        left, right = SIDES[self.rotate]
         return Factor.of(self.dim, self.p, left), Factor.of(self.dim, self.q, right)
 
     @property

@@ -10,9 +10,9 @@ from FIAT.reference_element import Simplex
 
 from fiat_doubleforms.elements.cells import Array, Indices
 from fiat_doubleforms.elements.fibre import coframe, frame
-from fiat_doubleforms.elements.moments import NEGLIGIBLE
 from fiat_doubleforms.elements.proxies import Proxy, transform
 from fiat_doubleforms.elements.specification import Specification
+from fiat_doubleforms.elements.trimming import NEGLIGIBLE
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,9 @@ class Separation:
         cls, ref_el: Simplex, blocks: Sequence[tuple[Indices, Array]], spec: Specification
     ) -> Separation | None:
         """Return the separation, if there is one, of functionals given as numbers and weights."""
+        if spec.trimmed:
+            # The functionals may separate, but the space is no product.
+            return None
         dim = spec.dim
         p = spec.p
         q = spec.q

@@ -7,8 +7,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import comb
 
+from fiat_doubleforms.algebra.arguments import natural
 from fiat_doubleforms.algebra.dimensions import (
+    SIDES,
     interior_dimension,
+    require_trimming,
     space_dimension,
 )
 from fiat_doubleforms.algebra.existence import require_space
@@ -22,13 +25,6 @@ MAX_EXTRA_QUADRATURE = 30
 DEFAULT_EXTRA_QUADRATURE = 4
 #: Floating-point numbers in the largest array of an element.
 MAX_TABLE_SIZE = 10**8
-
-ROTATIONS = {
-    None: (False, False),
-    "left": (True, False),
-    "right": (False, True),
-    "both": (True, True),
-}
 
 
 @dataclass(frozen=True)
@@ -44,6 +40,7 @@ class Specification:
     functionals: str
     extra_quadrature: int
     rotate: str | None
+    trimmed: str | None
 
     @classmethod
     def checked(
@@ -55,32 +52,66 @@ class Specification:
         m: int | Sequence[int],
         variant: str | None = None,
         rotate: str | None = None,
+        trimmed: str | None = None,
     ) -> Specification:
-        """Return the specification, or raise a ValueError that says what would be valid."""
+        """Return the specification, or raise a ValueError that says what would be valid.
+
+        A trimmed space that equals a full one is specified as that, perhaps of one degree less.
+        """
+        require_trimming(natural("degree", degree), trimmed)
         chosen = require_space(dim, degree, p, q, m)
         require_rotation(dim, p, q, rotate)
         functionals, extra = _parse_variant(variant)
-        result = cls(dim, int(degree), int(p), int(q), chosen, functionals, extra or 0, rotate)
-        result._require_size()
+        if trimmed and functionals == "geometric":
+            raise ValueError(
+                "A trimmed space has no variant 'geometric': that basis comes from the extension "
+                "operator of the full spaces. Use 'integral' or 'bubble'."
+            )
+        named = cls(
+            dim, int(degree), int(p), int(q), chosen, functionals, extra or 0, rotate, trimmed
+        )
+        result = named.simplified()
+        result.require_size()
         if extra is not None:
             return result
         # The largest elements, none of which is a metric's, have no room for all of the default.
         raised = (replace(result, extra_quadrature=k) for k in range(DEFAULT_EXTRA_QUADRATURE + 1))
         return [each for each in raised if each.table_size() <= MAX_TABLE_SIZE][-1]
 
-    def _require_size(self) -> None:
+    @property
+    def dofs(self) -> int:
+        """The dimension of the space."""
+        return space_dimension(
+            self.dim, self.degree, self.p, self.q, self.summands, trimmed=self.trimmed
+        )
+
+    def dofs_inside(self, n: int) -> int:
+        """Return the number of degrees of freedom inside a face of dimension `n`."""
+        return interior_dimension(
+            n, self.degree, self.p, self.q, self.summands, trimmed=self.trimmed
+        )
+
+    def parts(self) -> list[Specification]:
+        """Return spaces of which this is the direct sum. Trimming couples the summands."""
+        return [self] if self.trimmed else [replace(self, summands=(m,)) for m in self.summands]
+
+    def simplified(self) -> Specification:
+        """Return the full space that equals this one, if there is one, or else this one."""
+        degrees = (self.degree, self.degree - 1) if self.trimmed else ()
+        full = (replace(self, degree=degree, trimmed=None) for degree in degrees)
+        return next((each for each in full if each.dofs == self.dofs), self)
+
+    def require_size(self) -> None:
+        """Raise a ValueError if the element is past a limit."""
         dim = self.dim
         degree = self.degree
-        p = self.p
-        q = self.q
         if not 1 <= dim <= MAX_DIMENSION:
             raise ValueError(
                 f"The dimension must be from 1 to the limit {MAX_DIMENSION}, not {dim}."
             )
         if degree > MAX_DEGREE:
             raise ValueError(f"degree must be from 0 to the limit {MAX_DEGREE}, not {degree}.")
-        dofs = space_dimension(dim, degree, p, q, self.summands)
-        if dofs > MAX_DOFS:
+        if (dofs := self.dofs) > MAX_DOFS:
             raise ValueError(
                 f"This element has {dofs} degrees of freedom, past the limit of {MAX_DOFS}. "
                 "Use a lower degree or fewer summands."
@@ -97,13 +128,11 @@ class Specification:
         degree = self.degree
         p = self.p
         q = self.q
-        dofs = space_dimension(dim, degree, p, q, self.summands)
+        # A trimmed space is cut out of the full one.
+        dofs = replace(self, trimmed=None).dofs
         points_per_axis = degree + self.extra_quadrature // 2 + 1
         weights = sum(
-            comb(dim + 1, d + 1)
-            * interior_dimension(d, degree, p, q, self.summands)
-            * points_per_axis**d
-            for d in range(dim + 1)
+            comb(dim + 1, d + 1) * self.dofs_inside(d) * points_per_axis**d for d in range(dim + 1)
         )
         return max(weights, dofs * comb(dim + degree, dim)) * comb(dim, p) * comb(dim, q)
 
@@ -122,7 +151,7 @@ def rotations(dim: int, p: int, q: int) -> list[str | None]:
     """Return the valid values of `rotate`."""
     return [
         name
-        for name, rotated in ROTATIONS.items()
+        for name, rotated in SIDES.items()
         if all((dim, k) == (2, 1) for k, turn in zip((p, q), rotated, strict=True) if turn)
     ]
 

@@ -12,7 +12,7 @@ from finat.element_factory import create_element
 from finat.ufl import FiniteElementBase, MixedElement, TensorElement, VectorElement
 from ufl.domain import AbstractDomain
 
-from fiat_doubleforms.elements.specification import ROTATIONS
+from fiat_doubleforms.algebra.dimensions import SIDES
 from finat_glue.elements.families import FAMILIES
 from finat_glue.elements.wrappers import leaves
 
@@ -104,7 +104,7 @@ class Knowledge:
             p, q = self.degrees
         turns = iter(axis.is_rotated for axis in self.axes)
         rotated = tuple(0 < k < dim and next(turns) for k in (p, q))
-        return p, q, next(name for name, each in ROTATIONS.items() if each == rotated)
+        return p, q, next(name for name, each in SIDES.items() if each == rotated)
 
     def has_trace(self, form: Degrees, mesh: AbstractDomain) -> bool:
         """Return whether the trace is continuous when the value is read as this form."""
@@ -121,7 +121,7 @@ def is_embedded(mesh: AbstractDomain) -> bool:
 def axes_of(form: Degrees, dim: int) -> tuple[Axis, ...]:
     """Return the axes of a form of which only the trace is continuous."""
     p, q, rotate = form
-    factors = zip((p, q), ROTATIONS[rotate], strict=True)
+    factors = zip((p, q), SIDES[rotate], strict=True)
     return tuple(Axis(k, is_rotated, False) for k, is_rotated in factors if 0 < k < dim)
 
 

@@ -6,7 +6,7 @@ Checkpoints store the family names, so they must never change.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import combinations, product
 
@@ -20,6 +20,7 @@ from finat.ufl.finiteelementbase import supported_pullbacks
 from ufl.sobolevspace import SobolevSpace
 
 from fiat_doubleforms import DoubleFormElement, summands
+from fiat_doubleforms.algebra.dimensions import SIDES
 from fiat_doubleforms.elements.cells import FIAT_MAX_DIMENSION
 from fiat_doubleforms.elements.element import ProductBasisElement
 from fiat_doubleforms.elements.proxies import Proxy
@@ -43,20 +44,22 @@ OTHER_TRACES = SobolevSpace("HDoubleForm", [ufl.L2])
 
 @dataclass(frozen=True)
 class Family:
-    """The spaces of all degrees with one proxy and one choice of summands."""
+    """The spaces of all degrees with one proxy and one choice of summands and of trimming."""
 
     proxy: Proxy
     summands: tuple[int, ...]
+    trimmed: str | None = None
 
     @property
     def name(self) -> str:
-        """For instance ``DoubleForm2D(1,1,0+1,left)``."""
+        """For instance ``DoubleForm2D(1,1,0+1,left)`` or ``DoubleForm3D(1,0,0,trimmed=left)``."""
         return self.alias.replace("(", f"{self.proxy.dim}D(")
 
     @property
     def alias(self) -> str:
         """The name without the dimension, which the cell then supplies."""
         parts = [self.proxy.p, self.proxy.q, "+".join(map(str, self.summands)), self.proxy.rotate]
+        parts.append(self.trimmed and f"trimmed={self.trimmed}")
         return f"DoubleForm({','.join(str(part) for part in parts if part is not None)})"
 
     @property
@@ -78,15 +81,20 @@ class Family:
         kept = tuple(m for m in self.summands if max(p, q) <= dim and m in summands(dim, p, q))
         if not kept:
             raise ValueError(f"The forms of {self.name} vanish in dimension {dim}.")
-        return Family(Proxy(dim, p, q), kept).alias
+        return Family(Proxy(dim, p, q), kept, self.trimmed).alias
 
     def resolve(self, _: str, dim: int, degree: int, form_degree: None) -> tuple[str, int]:
         """Turn the alias into the name; the arguments are those of finat.ufl's aliases."""
-        p = self.proxy.p
-        q = self.proxy.q
-        rotate = self.proxy.rotate
-        spec = Specification.checked(dim, degree, p, q, self.summands, rotate=rotate)
-        return Family(Proxy(dim, p, q, rotate), self.summands).name, spec.degree
+        family = replace(self, proxy=replace(self.proxy, dim=dim))
+        family.specification(degree)
+        return family.name, int(degree)
+
+    def specification(self, degree: int) -> Specification:
+        """Return the space of this degree, or say why there is none."""
+        proxy = self.proxy
+        return Specification.checked(
+            proxy.dim, degree, proxy.p, proxy.q, self.summands, None, proxy.rotate, self.trimmed
+        )
 
     def create(
         self, cell: Simplex, degree: int, variant: str | None = None, quad_scheme: str | None = None
@@ -101,9 +109,9 @@ class Family:
         """Build the FIAT element, once for both its fingerprint and its wrapper."""
         p = self.proxy.p
         q = self.proxy.q
-        rotate = self.proxy.rotate
+        options = {"variant": variant, "rotate": self.proxy.rotate, "trimmed": self.trimmed}
         kind = ProductBasisElement if self.proxy.dim > FIAT_MAX_DIMENSION else DoubleFormElement
-        return kind(cell, degree, p, q, self.summands, variant=variant, rotate=rotate)
+        return kind(cell, degree, p, q, self.summands, **options)
 
 
 def _all_families() -> Iterator[Family]:
@@ -111,8 +119,8 @@ def _all_families() -> Iterator[Family]:
         for p, q in product(range(dim + 1), repeat=2):
             valid = summands(dim, p, q)
             for count, rotate in product(range(1, len(valid) + 1), rotations(dim, p, q)):
-                for chosen in combinations(valid, count):
-                    yield Family(Proxy(dim, p, q, rotate), chosen)
+                for chosen, trimmed in product(combinations(valid, count), SIDES):
+                    yield Family(Proxy(dim, p, q, rotate), chosen, trimmed)
 
 
 FAMILIES = {family.name: family for family in _all_families()}
@@ -129,7 +137,7 @@ def register() -> None:
             len(proxy.shape),
             sobolev_space,
             family.mapping,
-            (0, None),
+            (1 if family.trimmed else 0, None),
             [CELLS[proxy.dim]],
         )
         register_alias(family.alias, family.resolve)
@@ -149,6 +157,7 @@ def double_form_element(
     *,
     variant: str | None = None,
     rotate: str | None = None,
+    trimmed: str | None = None,
 ) -> finat.ufl.FiniteElement:
     """Return the UFL element for P_degree Λ^{p,q}_m on a simplex of dimension 1 to 4.
 
@@ -160,6 +169,7 @@ def double_form_element(
             f"Double-form spaces exist only on simplices, not on {cell.cellname} cells. "
             "Use a mesh of intervals, triangles, tetrahedra or pentatopes that is not extruded."
         )
-    spec = Specification.checked(cell.topological_dimension, degree, p, q, m, variant, rotate)
-    family = Family(Proxy(spec.dim, spec.p, spec.q, rotate), spec.summands)
-    return finat.ufl.FiniteElement(family.name, cell, spec.degree, variant=variant)
+    dim = cell.topological_dimension
+    spec = Specification.checked(dim, degree, p, q, m, variant, rotate, trimmed)
+    family = Family(Proxy(spec.dim, spec.p, spec.q, rotate), spec.summands, trimmed)
+    return finat.ufl.FiniteElement(family.name, cell, int(degree), variant=variant)

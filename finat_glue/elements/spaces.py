@@ -17,11 +17,14 @@ def DoubleFormSpace(
     *,
     variant: str | None = None,
     rotate: str | None = None,
+    trimmed: str | None = None,
     name: str | None = None,
 ) -> WithGeometry:
     """Return the space P_degree Λ^{p,q}_m on a mesh of simplices of dimension 1 to 4.
 
     `name` is Firedrake's; the other arguments are those of `fiat_doubleforms.DoubleFormElement`.
     """
-    element = double_form_element(mesh.ufl_cell(), degree, p, q, m, variant=variant, rotate=rotate)
+    element = double_form_element(
+        mesh.ufl_cell(), degree, p, q, m, variant=variant, rotate=rotate, trimmed=trimmed
+    )
     return FunctionSpace(mesh, element, name=name)
