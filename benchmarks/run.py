@@ -45,6 +45,14 @@ def assembly(folder: Path) -> Rows:
     yield row("TDNNS matrix, degree 2", "tdnns_matrix", 5, 2)
 
 
+def trimmed(folder: Path) -> Rows:
+    for kind, (degree, boxes), family in product(
+        ("matrix", "operator"), ((1, 20), (2, 12), (3, 8)), ("N1curl", "RT")
+    ):
+        times = job(f"trimmed_jobs.mass_{kind}", family, degree, boxes, cache=folder)
+        yield comparison(f"mass {kind}, {family} {degree}, {6 * boxes**3} cells", times)
+
+
 def start_up(_: Path) -> Rows:
     def best(name: str, *arguments: object, repeats: int = 3) -> list[float]:
         rounds = [[job(name, ours, *arguments) for ours in (True, False)] for _ in range(repeats)]
@@ -321,6 +329,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         assembly,
+        trimmed,
         start_up,
         degree_six,
         conditioning,

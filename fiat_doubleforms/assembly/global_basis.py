@@ -1,6 +1,6 @@
 """The basis of a global space: its numbering, and its functions on the reference cell."""
 
-from math import prod
+from math import comb, prod
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,10 +18,13 @@ class GlobalBasis:
     """
 
     def __init__(
-        self, connectivity: Connectivity, element: DoubleFormElement, proxy: Proxy
+        self, connectivity: Connectivity, element: DoubleFormElement, proxy: Proxy, degree: int
     ) -> None:
+        forms = proxy.to_components(np.moveaxis(element.get_coeffs(), -1, 1))
+        # A trimmed space may have no forms of its nominal degree.
+        missing = comb(proxy.dim + degree, degree) - forms.shape[1]
         #: With axes (basis function, orthonormal polynomial, left component, right component).
-        self.local = proxy.to_components(np.moveaxis(element.get_coeffs(), -1, 1))
+        self.local = np.pad(forms, [(0, 0), (0, missing), (0, 0), (0, 0)])
         self.size = 0
         self.cell_dofs = np.empty((len(connectivity.vertices), len(self.local)), dtype=np.intp)
         #: For each dimension that has unknowns, a row of them for each face.

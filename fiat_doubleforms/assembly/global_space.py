@@ -55,18 +55,22 @@ class GlobalSpace:
         m: int | Sequence[int],
         *,
         variant: str | None = None,
+        trimmed: str | None = None,
     ) -> None:
         mesh = self.triangulation = triangulation
-        self.element = DoubleFormElement(simplex(mesh.dim), degree, p, q, m, variant=variant)
+        self.element = DoubleFormElement(
+            simplex(mesh.dim), degree, p, q, m, variant=variant, trimmed=trimmed
+        )
         self.degree = degree
         self.p = p
         self.q = q
         self.m = m
+        self.trimmed = trimmed
         self._proxy = Proxy(mesh.ambient_dim, p, q)
         self._reference_proxy = Proxy(mesh.dim, p, q)
         self.value_shape = self._proxy.shape
         connectivity, self._geometry = parts_of(mesh)
-        self._basis = GlobalBasis(connectivity, self.element, self._reference_proxy)
+        self._basis = GlobalBasis(connectivity, self.element, self._reference_proxy, degree)
         self.dim = self._basis.size
         self.cell_dofs = self._basis.cell_dofs
         self.boundary_dofs = np.concatenate(

@@ -15,7 +15,7 @@ from fiat_doubleforms.algebra.vanishing_trace import vanishing_trace_basis
 from fiat_doubleforms.elements.cells import Array
 from fiat_doubleforms.elements.fibre import coframe, expand, frame_dimensions, frame_gram
 from fiat_doubleforms.elements.specification import Specification
-from fiat_doubleforms.elements.trimming import NEGLIGIBLE, trim
+from fiat_doubleforms.elements.trimming import NEGLIGIBLE, orthonormal, trim
 
 
 def moments_inside(n: int, spec: Specification) -> Array:
@@ -53,9 +53,14 @@ def _bubble_moments(
     duals = np.concatenate([coframe(n, p, q, m) for m in present])
     gram = block_diag(*(frame_gram(n, p, q, m) for m in present))
     bubbles = trim(expand(forms, degree), n, degree, p, q, trimmed)
-    # The moments are unisolvent exactly if the numbers on all faces add up to the dimension.
-    assert len(bubbles) == interior_dimension(n, degree, p, q, summands, trimmed=trimmed)
-    bubbles = _orthonormal(np.tensordot(bubbles, duals, axes=([2, 3], [1, 2])))
+    if len(bubbles) != (room := interior_dimension(n, degree, p, q, summands, trimmed=trimmed)):
+        # The paper rules this out for the full spaces. For the trimmed ones we have no proof.
+        raise ValueError(
+            f"This space has no unisolvent moments: on a face of dimension {n}, {len(bubbles)} of "
+            f"its forms have vanishing trace, and its dimension leaves room for {room}. "
+            "Use the full space."
+        )
+    bubbles = orthonormal(np.tensordot(bubbles, duals, axes=([2, 3], [1, 2])))
     blocks = _leading_parts(bubbles, n, degree) if graded else [bubbles]
     in_frame = np.concatenate([_canonical_basis(block @ gram) for block in blocks])
     return np.tensordot(in_frame, duals, axes=1)
@@ -111,17 +116,13 @@ def _leading_parts(bubbles: Array, n: int, degree: int) -> list[Array]:
     return parts
 
 
-def _orthonormal(vectors: Array) -> Array:
-    return np.linalg.qr(vectors.reshape(len(vectors), -1).T)[0].T.reshape(vectors.shape)
-
-
 def _canonical_basis(vectors: Array) -> Array:
     """Return an orthonormal basis that depends only on the span, not on LAPACK's choices.
 
     It is Gram-Schmidt on the projections of the unit vectors, so it consists of unit vectors if
     the span allows. Each basis function is then a polynomial times one member of the frame.
     """
-    span = _orthonormal(vectors).reshape(len(vectors), -1)
+    span = orthonormal(vectors).reshape(len(vectors), -1)
     remaining = (span**2).sum(axis=0)
     directions = np.zeros((len(span), len(span)))
     basis = np.zeros_like(span)

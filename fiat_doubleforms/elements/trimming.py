@@ -19,14 +19,21 @@ def trim(forms: Array, n: int, degree: int, p: int, q: int, trimmed: str | None)
     The forms are independent, and expanded on the unit n-simplex as by `fibre.expand`.
     """
     left, right = chosen_sides(trimmed)
-    factors = [(left, forms, p), (right, forms.swapaxes(2, 3), q)]
-    excess = [_top_of_koszul(each, n, degree, k) for chosen, each, k in factors if chosen and k]
-    if not excess:
-        return forms
-    conditions = np.hstack([each.reshape(len(forms), -1) for each in excess])
-    combinations, singular_values, _ = np.linalg.svd(conditions)
-    rank = np.count_nonzero(singular_values > NEGLIGIBLE)
-    return np.tensordot(combinations[:, rank:].T, forms, axes=1)
+    if left and p:
+        forms = orthonormal(forms)
+        conditions = _top_of_koszul(forms, n, degree, p).reshape(len(forms), -1)
+        is_tall = len(conditions) > conditions.shape[1]
+        combinations, singular_values, _ = np.linalg.svd(conditions, full_matrices=is_tall)
+        rank = np.count_nonzero(singular_values > NEGLIGIBLE)
+        forms = np.tensordot(combinations[:, rank:].T, forms, axes=1)
+    if right:
+        forms = trim(forms.swapaxes(2, 3), n, degree, q, p, "left").swapaxes(2, 3)
+    return forms
+
+
+def orthonormal(vectors: Array) -> Array:
+    """Return an orthonormal basis of the span of independent arrays, along the first axis."""
+    return np.linalg.qr(vectors.reshape(len(vectors), -1).T)[0].T.reshape(vectors.shape)
 
 
 def _top_of_koszul(forms: Array, n: int, degree: int, k: int) -> Array:

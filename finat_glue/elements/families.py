@@ -137,7 +137,7 @@ def register() -> None:
             len(proxy.shape),
             sobolev_space,
             family.mapping,
-            (1 if family.trimmed else 0, None),
+            (0, None),
             [CELLS[proxy.dim]],
         )
         register_alias(family.alias, family.resolve)

@@ -26,6 +26,8 @@ ROUND_OFF = 1e-14
 MAX_DENSE_WEIGHTS = 50_000
 #: A table of a separated element with more entries than this may be split in two factors.
 MAX_DIRECT_ENTRIES = 5_000
+#: Compilers vectorise well over this many basis functions, and over fewer they do harm.
+LONG_BASIS = 20
 #: The name of the index that runs over the frame in a `SeparatedElement`.
 MEMBER_INDEX = "frame_member"
 
@@ -39,6 +41,18 @@ def wrap(element: DoubleFormElement) -> FiatElement:
 
 class TabulatedElement(FiatElement):
     """Any double-form element, as one dense table."""
+
+    def basis_evaluation(
+        self,
+        order: int,
+        ps: AbstractPointSet,
+        entity: tuple[int, int] | None = None,
+        coordinate_mapping: Any = None,
+    ) -> dict[MultiIndex, gem.Node]:
+        tables = super().basis_evaluation(order, ps, entity, coordinate_mapping)
+        if self.space_dimension() < LONG_BASIS:
+            return tables
+        return {alpha: _with_basis_last(table) for alpha, table in tables.items()}
 
     @cached_property
     def _dual_basis(self) -> tuple[gem.Literal, Array]:
@@ -208,6 +222,16 @@ class SeparatedElement(FiatElement):
         """Pair each row of an array with axes (basis, any, *value) with its own constant."""
         flat = array.reshape(*self.index_shape, array.shape[1], -1)
         return _cleaned(np.einsum("cikv,cv->cik", flat, constants.reshape(len(constants), -1)))
+
+
+def _with_basis_last(table: gem.Node) -> gem.Node:
+    """Reverse the axes in memory, because the innermost loops run over the basis."""
+    indices = gem.indices(len(table.shape))
+    (entry,) = remove_componenttensors([gem.Indexed(table, indices)])
+    if not (isinstance(entry, gem.Indexed) and isinstance(entry.children[0], gem.Literal)):
+        return table
+    reversed_table = gem.Literal(np.ascontiguousarray(entry.children[0].array.T))
+    return gem.ComponentTensor(gem.Indexed(reversed_table, entry.multiindex[::-1]), indices)
 
 
 def _apply_block(block: Block, values: gem.Node, points: PointSet) -> gem.Node:

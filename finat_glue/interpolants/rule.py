@@ -39,9 +39,9 @@ class InterpolationRule:
 def interpolation_rule(element: FiniteElement) -> InterpolationRule:
     """Return the rule of a double-form element."""
     family = FAMILIES[element.family()]
-    degree = element.degree()
     proxy = family.proxy
-    fiat = family.fiat_element(simplex(proxy.dim), degree, element.variant())
+    fiat = family.fiat_element(simplex(proxy.dim), element.degree(), element.variant())
+    degree = fiat.degree()
     separation = None if fiat.dual.combinations else fiat.dual.separation
     if separation:
         members = separation.frame

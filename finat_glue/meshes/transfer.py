@@ -36,7 +36,8 @@ TOLERANCE = 1e-7
 def from_global_space(space: GlobalSpace, coefficients: ArrayLike, V: WithGeometry) -> Function:
     """Return the Function in `V` that is the same field as a member of `space`.
 
-    `V` is a `DoubleFormSpace` of the same degree, p, q and m. Every rank passes all coefficients.
+    `V` is a `DoubleFormSpace` of the same degree, p, q, m and `trimmed`. Every rank passes all
+    coefficients.
     """
     function = Function(V)
     pairing = _Pairing(space, function)
@@ -85,10 +86,13 @@ class _Pairing:
         if (
             not (family and proxy)
             or (proxy.dim, element.degree(), proxy.p, proxy.q, family.summands) != wanted
+            or family.trimmed != space.trimmed
         ):
+            trimming = f", trimmed={space.trimmed!r}" if space.trimmed else ""
             raise ValueError(
                 f"The Firedrake space must be DoubleFormSpace(mesh, {space.degree}, {space.p}, "
-                f"{space.q}, {space.m}) in dimension {wanted[0]}, not {element}. Interpolate first."
+                f"{space.q}, {space.m}{trimming}) in dimension {wanted[0]}, not {element}. "
+                "Interpolate first."
             )
         self._comm = mesh.comm
         self._proxy = proxy

@@ -11,17 +11,23 @@ from finat_glue.elements.wrappers import elements_in
 from finat_glue.hooks import Patch
 
 
-def _has_our_flux(pc: object) -> bool:
+def _is_trimmed(element: FiniteElement) -> bool:
+    """Trimming a factor of degree 0 takes nothing away, whatever the name says."""
+    return FAMILIES[element.family()].specification(element.degree()).trimmed is not None
+
+
+def _has_our_full_flux(pc: object) -> bool:
     if not isinstance(pc, PETSc.PC) or pc.getOperators()[1].getType() != "python":
         return False
     form = getattr(pc.getOperators()[1].getPythonContext(), "a", None)
     spaces = () if form is None else form.arguments()[0].function_space()
-    return any(elements_in(space) and space.value_shape for space in spaces)
+    fluxes = (each for space in spaces if space.value_shape for each in elements_in(space))
+    return not all(map(_is_trimmed, fluxes))
 
 
 def _initialize(original: Callable[..., None], self: Any, pc: PETSc.PC) -> None:
     """It takes every flux but "BDM" for a trimmed one, whose traces have one degree less."""
-    if not _has_our_flux(pc):
+    if not _has_our_full_flux(pc):
         original(self, pc)
         return
     make_space = firedrake.FunctionSpace
@@ -37,7 +43,8 @@ def _initialize(original: Callable[..., None], self: Any, pc: PETSc.PC) -> None:
         firedrake.FunctionSpace = make_space
 
 
-CLASSICAL = {"covariant Piola": "N2curl", "contravariant Piola": "BDM"}
+#: The names of the full and of the trimmed space.
+CLASSICAL = {"covariant Piola": ("N2curl", "N1curl"), "contravariant Piola": ("BDM", "RT")}
 
 
 def _potentials(original: Callable[..., Any], ele: Any) -> Any:
@@ -45,7 +52,7 @@ def _potentials(original: Callable[..., Any], ele: Any) -> Any:
     if ele.family() in FAMILIES:
         if ele.mapping() not in CLASSICAL:
             raise ValueError(f"HiptmairPC needs vector fields, not {ele.family()}.")
-        ele = FiniteElement(CLASSICAL[ele.mapping()], ele.cell, ele.degree())
+        ele = FiniteElement(CLASSICAL[ele.mapping()][_is_trimmed(ele)], ele.cell, ele.degree())
     return original(ele)
 
 
