@@ -94,9 +94,7 @@ def basis(dim: int, degree: int, p: int, q: int, m: Sequence[int], latex: bool) 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m fiat_doubleforms", description=__doc__)
     parser.add_argument("--dim", type=int, choices=range(1, MAX_DIMENSION + 1), default=3)
-    parser.add_argument(
-        "--degree", type=int, choices=range(MAX_DEGREE + 1), help="default: least"
-    )
+    parser.add_argument("--degree", type=int, choices=range(MAX_DEGREE + 1), help="default: least")
     parser.add_argument(
         "--trimmed", choices=[side for side in SIDES if side], help="list the trimmed spaces"
     )

@@ -50,6 +50,7 @@ def spaces(dim):
 
 SPACES = spaces(1) + spaces(2) + spaces(3)
 VARIANTS = ["integral", "bubble", "geometric"]
+SIDES = ["left", "right", "both"]
 
 
 @cache

@@ -9,14 +9,13 @@ import numpy as np
 
 from fiat_doubleforms import (
     DoubleFormElement,
-    interior_dimension,
     plot_basis,
     simplex,
-    space_dimension,
     summands,
 )
-from fiat_doubleforms.__main__ import classical_name
+from fiat_doubleforms.__main__ import classical_name, trimmed_name, unknowns
 from fiat_doubleforms.elements.proxies import Factor, Proxy
+from fiat_doubleforms.elements.specification import Specification
 
 PACKAGES = "fiat_doubleforms", "finat_glue", "finat_glue.curvature", "finat_glue.structures"
 FACES = "vertex", "edge", "triangle", "tetrahedron", "pentatope"
@@ -30,6 +29,9 @@ The pictures come from `plot_basis`, and show the functions of one face of each 
 degree. That face is yellow. A scalar is a disc, and a vector an arrow. A matrix has a stroke along
 each eigenvector of its symmetric part, red if positive and blue if negative. The skew part
 is green.
+
+Each family is followed by its trimmed spaces, unless they all equal full ones. In a transpose, left
+and right change places.
 """
 
 
@@ -86,20 +88,50 @@ def _family(dim: int, p: int, q: int, m: int, folder: Path) -> list[str]:
         "",
         f"Shape of the values: {shape}. Continuous: {_continuity(dim, p, q, m)}.",
         "",
+        *_table(dim, range(least, least + 3), p, q, m, None),
+        *_picture(dim, least, p, q, m, None, folder),
+    ]
+    return lines + _trimmed_families(dim, p, q, m, folder)
+
+
+def _trimmed_families(dim: int, p: int, q: int, m: int, folder: Path) -> list[str]:
+    """Sides with the same numbers of unknowns share a table, and the first has the picture."""
+    degrees = range(1, 4)
+    alike: dict[tuple[str, ...], list[str]] = {}
+    for side in ("left", "right", "both"):
+        alike.setdefault(tuple(_table(dim, degrees, p, q, m, side)), []).append(side)
+    lines = []
+    for table, sides in alike.items():
+        specs = [Specification.checked(dim, r, p, q, m, trimmed=sides[0]) for r in degrees]
+        if new := [spec.degree for spec in specs if spec.trimmed]:
+            name = trimmed_name(dim, new[0], p, q, m, sides[0])
+            options = " or ".join(f'`trimmed="{side}"`' for side in sides)
+            lines += [f"With {options}{f' ({name})' * bool(name)}:", "", *table]
+            lines += _picture(dim, new[0], p, q, m, sides[0], folder)
+    return lines
+
+
+def _table(dim: int, degrees: range, p: int, q: int, m: int, trimmed: str | None) -> list[str]:
+    rows = ([degree, *unknowns(dim, degree, p, q, m, trimmed)] for degree in degrees)
+    return [
         f"| degree | {' | '.join(FACES[: dim + 1])} | whole cell |",
         "|---" * (dim + 3) + "|",
+        *(f"| {' | '.join(map(str, row))} |" for row in rows),
+        "",
     ]
-    for degree in range(least, least + 3):
-        counts = [interior_dimension(n, degree, p, q, m) for n in range(dim + 1)]
-        row = degree, *counts, space_dimension(dim, degree, p, q, m)
-        lines.append(f"| {' | '.join(map(str, row))} |")
-    if dim < 4:
-        element = DoubleFormElement(simplex(dim), least, p, q, m)
-        picture = f"{dim}{p}{q}{m}.png"
-        first = np.concatenate([faces[0] for faces in element.entity_dofs().values()])
-        plot_basis(element, first.astype(int).tolist()).savefig(folder / picture, dpi=90)
-        lines += ["", f"![Basis functions of ({p},{q},{m}) of degree {least}]({picture})"]
-    return [*lines, ""]
+
+
+def _picture(
+    dim: int, degree: int, p: int, q: int, m: int, trimmed: str | None, folder: Path
+) -> list[str]:
+    if dim > 3:
+        return []
+    element = DoubleFormElement(simplex(dim), degree, p, q, m, trimmed=trimmed)
+    picture = f"{dim}{p}{q}{m}{trimmed or ''}.png"
+    first = np.concatenate([faces[0] for faces in element.entity_dofs().values()])
+    plot_basis(element, first.astype(int).tolist()).savefig(folder / picture, dpi=90)
+    kind = f"({p},{q},{m}), trimmed {trimmed}," if trimmed else f"({p},{q},{m})"
+    return [f"![Basis functions of {kind} of degree {degree}]({picture})", ""]
 
 
 def _continuity(dim: int, p: int, q: int, m: int) -> str:

@@ -1,5 +1,6 @@
 """FInAT wrappers, through which TSFC sees the FIAT elements."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 from itertools import groupby
@@ -12,30 +13,41 @@ from FIAT.polynomial_set import PolynomialSet
 from finat.fiat_elements import FiatElement
 from finat.point_set import AbstractPointSet, PointSet, PointSingleton
 from gem.optimise import remove_componenttensors
-from scipy.linalg import orth
+from scipy.linalg import orth, qr
 
 from fiat_doubleforms import DoubleFormElement
 from fiat_doubleforms.algebra.multiindex import MultiIndex
 from fiat_doubleforms.elements.cells import Array, quadrature
-from fiat_doubleforms.elements.dual_set import Block
+from fiat_doubleforms.elements.dual_set import Block, DoubleFormDual
 from fiat_doubleforms.elements.polynomials import orthonormal_polynomials
+from fiat_doubleforms.elements.trimming import NEGLIGIBLE
 
 #: Entries below this part of the largest are round-off; as exact zeros they cost no work.
 ROUND_OFF = 1e-14
 #: Tables live on the stack and compile slowly, so more weights than this go entity by entity.
 MAX_DENSE_WEIGHTS = 50_000
-#: A table of a separated element with more entries than this may be split in two factors.
+#: A table of a `FramedElement` with more entries than this may be split in two factors.
 MAX_DIRECT_ENTRIES = 5_000
 #: Compilers vectorise well over this many basis functions, and over fewer they do harm.
 LONG_BASIS = 20
-#: The name of the index that runs over the frame in a `SeparatedElement`.
+#: TSFC writes out each term of a sum that has at most so many.
+LONGEST_UNROLLED = 3
+#: A sum over so many constant forms is written out. As a loop it compiles faster, but TSFC then
+#: does the work of a matrix once for each pair of them.
+MAX_WRITTEN_OUT = 9
+#: The name of the index that runs over the frame in a `FramedElement`.
 MEMBER_INDEX = "frame_member"
+
+#: The functionals' values, the indices still to be summed over, and those of the functionals.
+DualEvaluation = tuple[gem.Node, tuple[gem.Index, ...], tuple[gem.Index, ...]]
 
 
 def wrap(element: DoubleFormElement) -> FiatElement:
     """Return the fastest wrapper that suits `element`."""
     if element.dual.separation and len(element.dual.separation.frame) > 1:
         return SeparatedElement(element)
+    if prod(element.value_shape()) > LONGEST_UNROLLED:
+        return CoupledElement(element)
     return TabulatedElement(element)
 
 
@@ -62,10 +74,14 @@ class TabulatedElement(FiatElement):
 
     def _dual_evaluation(
         self, fn: Callable[[PointSet], gem.Node], coordinate_mapping: Any = None
-    ) -> tuple[gem.Node, tuple[gem.Index, ...], tuple[gem.Index, ...]]:
+    ) -> DualEvaluation:
         dual = self._element.dual
         if len(dual) * len(dual.points) * prod(self.value_shape) <= MAX_DENSE_WEIGHTS:
             return super()._dual_evaluation(fn, coordinate_mapping)
+        return self._by_entities(fn)
+
+    def _by_entities(self, fn: Callable[[PointSet], gem.Node]) -> DualEvaluation:
+        dual = self._element.dual
         points = PointSet(dual.points)
         values = fn(points)
         blocks = (_apply_block(block, values, points) for block in dual.blocks.values())
@@ -73,27 +89,20 @@ class TabulatedElement(FiatElement):
         return gem.Indexed(gem.Concatenate(*blocks), indices), (), indices
 
 
-class SeparatedElement(FiatElement):
-    """An element whose basis function (c, i) is a scalar polynomial times the constant form c.
+class FramedElement(FiatElement):
+    """An element whose basis function i is a sum of scalar polynomials (d, i) times constants d."""
 
-    TSFC then contracts the constant forms once for each pair of them, not for each pair of basis
-    functions, and its tables hold one number for each basis function and point.
-    """
-
-    def __init__(self, element: DoubleFormElement) -> None:
+    def __init__(self, element: DoubleFormElement, frame: Array, scalars: Array) -> None:
+        """The axes are (d, *value) for the constants, and (d, i, polynomial) for the scalars."""
         super().__init__(element)
-        assert element.dual.separation is not None
-        self._frame = _cleaned(element.dual.separation.frame)
-        self._coframe = _cleaned(element.dual.separation.coframe)
+        self._frame = frame
+        polynomials = element.get_nodal_basis().get_expansion_set()
+        self._scalars = PolynomialSet(self.cell, self.degree, self.degree, polynomials, scalars)
         # One index for all tables, so that TSFC can merge those of different facets.
-        self._member = gem.Index(MEMBER_INDEX, extent=len(self._frame))
+        self._member = gem.Index(MEMBER_INDEX, extent=len(frame))
         dim = self.cell.get_spatial_dimension()
         #: For each order of derivative below the degree, an index over the polynomials it needs.
         self._modes = [gem.Index(extent=comb(dim + k, dim)) for k in range(self.degree, 0, -1)]
-
-    @property
-    def index_shape(self) -> tuple[int, int]:
-        return len(self._frame), self.space_dimension() // len(self._frame)
 
     def basis_evaluation(
         self,
@@ -104,10 +113,8 @@ class SeparatedElement(FiatElement):
     ) -> dict[MultiIndex, gem.Node]:
         dim = self.cell.get_spatial_dimension()
         points = self.cell.get_entity_transform(*(entity or (dim, 0)))(ps.points)
-        # The factors cost a matrix size⁴ operations, and the direct table size² at each point.
-        many = 4 * len(points) >= self.index_shape[1] ** 2
-        large = len(points) * self.space_dimension() > MAX_DIRECT_ENTRIES
-        factored = (many and large) or points.dtype == object
+        large = len(points) * len(self._frame) * self.index_shape[-1] > MAX_DIRECT_ENTRIES
+        factored = (large and self._factors_pay(len(points))) or points.dtype == object
         tables = {} if factored else self._scalars.tabulate(points, order)
         result = {}
         for alpha, at_origin in self._scalars.tabulate(np.zeros((1, dim)), order).items():
@@ -131,25 +138,10 @@ class SeparatedElement(FiatElement):
         point = [gem.Indexed(refcoords, i) for i in np.ndindex(refcoords.shape)]
         return self.basis_evaluation(order, PointSingleton(point), entity)
 
-    @property
-    def dual_basis(self) -> tuple[gem.Node, PointSet]:
-        dual = self._element.dual
-        points = PointSet(dual.points)
-        if dual.combinations is None:
-            return self._product(self._scalar_weights, points.indices, self._coframe), points
-        weights = _cleaned(dual.dense_weights())
-        table = gem.Literal(weights.reshape(*self.index_shape, *weights.shape[1:]))
-        basis = self.get_indices()
-        value = self.get_value_indices()
-        entry = gem.Indexed(table, (*basis, *points.indices, *value))
-        return gem.ComponentTensor(entry, (*basis, *value)), points
-
-    def _dual_evaluation(
-        self, fn: Callable[[PointSet], gem.Node], coordinate_mapping: Any = None
-    ) -> tuple[gem.Node, tuple[gem.Index, ...], tuple[gem.Index, ...]]:
-        if self._element.dual.combinations is None:
-            return super()._dual_evaluation(fn, coordinate_mapping)
-        moments, matrix = self._element.dual.combinations
+    def _combine(
+        self, moments: DoubleFormDual, matrix: Array, fn: Callable[[PointSet], gem.Node]
+    ) -> DualEvaluation:
+        """Return, as `_dual_evaluation` does, the matrix times these moments of `fn`."""
         points = PointSet(moments.points)
         indices = self.get_indices()
         values = fn(points)
@@ -159,17 +151,23 @@ class SeparatedElement(FiatElement):
             applied, summed = _apply_alike(blocks, values, points)
             table = _cleaned(matrix)[:, [block.dofs for block in blocks]]
             table = gem.Literal(table.reshape(*self.index_shape, *table.shape[1:]))
-            entry = gem.Delta(indices[0], self._member) * table[self._member, indices[1], *summed]
-            terms.append(gem.IndexSum(entry * applied, (self._member, *summed)))
+            members = (self._member,) * (len(indices) - 1)
+            entry = self._selector(indices) * table[*members, indices[-1], *summed]
+            terms.append(gem.IndexSum(entry * applied, (*members, *summed)))
         return gem.Sum(*terms, gem.Zero()), (), indices
+
+    @abstractmethod
+    def _factors_pay(self, points: int) -> bool:
+        """Return whether `_expansion` is less work than the direct table, at so many points."""
 
     def _product(
         self, scalars: Array, point_indices: tuple[gem.Index, ...], constants: Array
     ) -> gem.Node:
-        """Return the tensor ``scalars[c, i, point] * constants[c]``."""
+        """Return the tensor that `_by_member` makes of ``scalars[d, i, point]``."""
         # Points first, because the innermost loops run over the basis.
-        table = np.moveaxis(scalars.reshape(*self.index_shape, -1), -1, 0)
-        table = table.reshape(*(index.extent for index in point_indices), *self.index_shape)
+        shape = len(self._frame), self.index_shape[-1]
+        table = np.moveaxis(scalars.reshape(*shape, -1), -1, 0)
+        table = table.reshape(*(index.extent for index in point_indices), *shape)
         return self._by_member(gem.partial_indexed(gem.Literal(table), point_indices), constants)
 
     def _expansion(
@@ -193,35 +191,111 @@ class SeparatedElement(FiatElement):
         return self._by_member(gem.ComponentTensor(scalar, (d, i)), self._frame, mode)
 
     def _by_member(self, scalars: gem.Node, constants: Array, *summed: gem.Index) -> gem.Node:
-        """Return the tensor ``scalars[c, i] * constants[c]``, as Σ_d δ_cd of that at d.
-
-        TSFC takes any factor with one basis index for a table, and rejects one with two. Behind
-        the delta the scalars are the only table, and the constants join the geometry.
-        """
-        c, i = self.get_indices()
+        """Return the tensor Σ_d ``scalars[d, i] * constants[d]``."""
+        basis = self.get_indices()
         value_indices = self.get_value_indices()
         d = self._member
-        (scalar,) = remove_componenttensors([gem.Indexed(scalars, (d, i))])
+        (scalar,) = remove_componenttensors([gem.Indexed(scalars, (d, basis[-1]))])
         constant = gem.Indexed(gem.Literal(constants), (d, *value_indices))
-        total = gem.IndexSum(gem.Delta(c, d) * scalar * constant, (d, *summed))
-        return gem.ComponentTensor(total, (c, i, *value_indices))
+        total = gem.IndexSum(self._selector(basis) * scalar * constant, (d, *summed))
+        return gem.ComponentTensor(total, (*basis, *value_indices))
 
-    @cached_property
-    def _scalars(self) -> PolynomialSet:
-        basis = self._element.get_nodal_basis()
-        scalars = self._contract(np.moveaxis(basis.get_coeffs(), -1, 1), self._coframe)
-        return PolynomialSet(
-            self.cell, self.degree, self.degree, basis.get_expansion_set(), scalars
-        )
+    def _selector(self, basis: tuple[gem.Index, ...]) -> gem.Node:
+        """Return the factor that says which constants a basis function has."""
+        return gem.Literal(1.0)
+
+
+class CoupledElement(FramedElement, TabulatedElement):
+    """An element with many components, in which a basis function may need all constant forms.
+
+    TSFC works on each pair of tables. A summand has fewer constant forms than a value has entries.
+    """
+
+    def __init__(self, element: DoubleFormElement) -> None:
+        coefficients = element.get_coeffs()
+        flat = coefficients.reshape(len(coefficients), -1, coefficients.shape[-1])
+        span = orth(np.hstack(flat), NEGLIGIBLE).T
+        # Some entries of a value determine the others, and serve as the scalars.
+        entries = np.sort(qr(span, pivoting=True)[2][: len(span)])
+        frame = np.linalg.solve(span[:, entries], span).round(12) + 0.0
+        scalars = _cleaned(flat[:, entries]).swapaxes(0, 1)
+        super().__init__(element, frame.reshape(-1, *element.value_shape()), scalars)
+
+    def _factors_pay(self, points: int) -> bool:
+        # A matrix costs as much for each pair of polynomials as a loop does for each point.
+        members, _, polynomials = self._scalars.get_coeffs().shape
+        return points >= polynomials**2 * (1 if members > MAX_WRITTEN_OUT else members)
+
+    def _by_member(self, scalars: gem.Node, constants: Array, *summed: gem.Index) -> gem.Node:
+        if summed or len(constants) > MAX_WRITTEN_OUT:
+            return super()._by_member(scalars, constants, *summed)
+        (i,) = self.get_indices()
+        value = self.get_value_indices()
+        entries = remove_componenttensors([scalars[d, i] for d in range(len(constants))])
+        terms = (entry * gem.Literal(c)[value] for entry, c in zip(entries, constants, strict=True))
+        return gem.ComponentTensor(gem.Sum(*terms, gem.Zero()), (i, *value))
+
+    def _by_entities(self, fn: Callable[[PointSet], gem.Node]) -> DualEvaluation:
+        return self._combine(self._element.dual, np.eye(self.space_dimension()), fn)
+
+
+class SeparatedElement(FramedElement):
+    """An element whose basis function (c, i) is a scalar polynomial times the constant form c.
+
+    TSFC then contracts the constant forms once for each pair of them, not for each pair of basis
+    functions, and its tables hold one number for each basis function and point.
+    """
+
+    def __init__(self, element: DoubleFormElement) -> None:
+        assert element.dual.separation is not None
+        self._coframe = _cleaned(element.dual.separation.coframe)
+        scalars = _paired(np.moveaxis(element.get_coeffs(), -1, 1), self._coframe)
+        super().__init__(element, _cleaned(element.dual.separation.frame), scalars)
+
+    @property
+    def index_shape(self) -> tuple[int, int]:
+        return len(self._frame), self.space_dimension() // len(self._frame)
+
+    @property
+    def dual_basis(self) -> tuple[gem.Node, PointSet]:
+        dual = self._element.dual
+        points = PointSet(dual.points)
+        if dual.combinations is None:
+            return self._product(self._scalar_weights, points.indices, self._coframe), points
+        weights = _cleaned(dual.dense_weights())
+        table = gem.Literal(weights.reshape(*self.index_shape, *weights.shape[1:]))
+        basis = self.get_indices()
+        value = self.get_value_indices()
+        entry = gem.Indexed(table, (*basis, *points.indices, *value))
+        return gem.ComponentTensor(entry, (*basis, *value)), points
+
+    def _dual_evaluation(
+        self, fn: Callable[[PointSet], gem.Node], coordinate_mapping: Any = None
+    ) -> DualEvaluation:
+        if self._element.dual.combinations is None:
+            return super()._dual_evaluation(fn, coordinate_mapping)
+        return self._combine(*self._element.dual.combinations, fn)
+
+    def _factors_pay(self, points: int) -> bool:
+        # The factors cost a matrix size⁴ operations, and the direct table size² at each point.
+        return 4 * points >= self.index_shape[1] ** 2
+
+    def _selector(self, basis: tuple[gem.Index, ...]) -> gem.Node:
+        """TSFC takes any factor with one basis index for a table, and rejects one with two.
+
+        Behind the delta the scalars are the only table, and the constants join the geometry.
+        """
+        return gem.Delta(basis[0], self._member)
 
     @cached_property
     def _scalar_weights(self) -> Array:
-        return self._contract(self._element.dual.dense_weights(), self._frame)
+        return _paired(self._element.dual.dense_weights(), self._frame)
 
-    def _contract(self, array: Array, constants: Array) -> Array:
-        """Pair each row of an array with axes (basis, any, *value) with its own constant."""
-        flat = array.reshape(*self.index_shape, array.shape[1], -1)
-        return _cleaned(np.einsum("cikv,cv->cik", flat, constants.reshape(len(constants), -1)))
+
+def _paired(array: Array, constants: Array) -> Array:
+    """Pair each row of an array with axes (basis, any, *value) with its own constant."""
+    flat = array.reshape(len(constants), -1, array.shape[1], constants[0].size)
+    return _cleaned(np.einsum("cikv,cv->cik", flat, constants.reshape(len(constants), -1)))
 
 
 def _with_basis_last(table: gem.Node) -> gem.Node:

@@ -12,11 +12,10 @@ from fiat_doubleforms.elements.cells import Array, quadrature
 from fiat_doubleforms.elements.fibre import coframe, frame
 from fiat_doubleforms.elements.polynomials import monomials, orthonormal_polynomials
 from finat_glue.elements.families import FAMILIES
+from finat_glue.elements.finat_element import LONGEST_UNROLLED
 
 #: Entries of the frames, which are of order one, are round-off below this.
 ROUND_OFF = 1e-13
-#: TSFC writes out each term of a sum that has at most so many.
-LONGEST_UNROLLED = 3
 
 
 @dataclass(frozen=True)

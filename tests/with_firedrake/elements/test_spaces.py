@@ -13,7 +13,7 @@ from sample_meshes import (
     random_function,
     unstructured,
 )
-from spaces import SPACES, VARIANTS, Space, single_summands
+from spaces import SIDES, SPACES, VARIANTS, Space, single_summands
 
 from fiat_doubleforms import kuhn_grid
 from finat_glue import DoubleFormSpace, SimplexMesh, double_form_element
@@ -152,7 +152,9 @@ def test_family_names_are_fixed():
     sums += [
         Space(4, p, q, (max(0, q - p), max(0, q - p) + 1)) for p in (1, 2, 3) for q in (1, 2, 3)
     ]
-    assert set(FAMILIES) == set(map(name, SPACES + single_summands(4) + sums))
+    full = set(map(name, SPACES + single_summands(4) + sums))
+    trimmed = {f"{each[:-1]},trimmed={side})" for each in full for side in SIDES}
+    assert set(FAMILIES) == full | trimmed
     for space in SPACES:
         mesh = unstructured(space.dim)
         V = build(space, mesh, 1)
