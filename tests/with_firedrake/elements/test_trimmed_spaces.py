@@ -2,9 +2,9 @@
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
 import pytest
 import trimmed_fields
-from firedrake import adjoint
 from firedrake.preconditioners import hiptmair
 from reference import DATA
 from sample_meshes import (
@@ -142,15 +142,15 @@ def test_the_gradient_through_an_interpolation():
     V = moments(box(2))
     control = random_function(fd.FunctionSpace(V.mesh(), "CG", 1))
     direction = random_function(control.function_space(), 1)
-    with adjoint.set_working_tape():
-        adjoint.continue_annotation()
+    with pyadjoint.set_working_tape():
+        pyadjoint.continue_annotation()
         try:
             f = fd.Function(V).interpolate(control**2 * fd.Identity(2))
             J = fd.assemble(fd.inner(f, f) * fd.dx)
         finally:
-            adjoint.pause_annotation()
-        reduced = adjoint.ReducedFunctional(J, adjoint.Control(control))
-        assert adjoint.taylor_test(reduced, control, direction) > 1.95
+            pyadjoint.pause_annotation()
+        reduced = pyadjoint.ReducedFunctional(J, pyadjoint.Control(control))
+        assert pyadjoint.taylor_test(reduced, control, direction) > 1.95
 
 
 @pytest.mark.parametrize("written_out", [9, 0])
@@ -199,8 +199,11 @@ def test_three_ranks():
 
 def assert_holds(path, fields):
     with fd.CheckpointFile(str(path), "r") as file:
+        meshes = {
+            dim: file.load_mesh(f"{dim}D") for dim in {each[0].dim for each in fields.values()}
+        }
         for name, (space, *rest) in fields.items():
-            mesh = file.load_mesh(f"{space.dim}D")
+            mesh = meshes[space.dim]
             loaded = file.load_function(mesh, name)
             expected = trimmed_fields.field(mesh, name, space, *rest)
             assert loaded.ufl_element() == expected.ufl_element()
