@@ -19,6 +19,7 @@ from sample_meshes import (
 )
 from sample_triangulations import delaunay
 from spaces import Space
+from taped_models import recording
 
 from fiat_doubleforms import GlobalSpace, kuhn_grid
 from finat_glue import (
@@ -142,15 +143,11 @@ def test_the_gradient_through_an_interpolation():
     V = moments(box(2))
     control = random_function(fd.FunctionSpace(V.mesh(), "CG", 1))
     direction = random_function(control.function_space(), 1)
-    with pyadjoint.set_working_tape():
-        pyadjoint.continue_annotation()
-        try:
-            f = fd.Function(V).interpolate(control**2 * fd.Identity(2))
-            J = fd.assemble(fd.inner(f, f) * fd.dx)
-        finally:
-            pyadjoint.pause_annotation()
+    with recording():
+        f = fd.Function(V).interpolate(control**2 * fd.Identity(2))
+        J = fd.assemble(fd.inner(f, f) * fd.dx)
         reduced = pyadjoint.ReducedFunctional(J, pyadjoint.Control(control))
-        assert pyadjoint.taylor_test(reduced, control, direction) > 1.95
+    assert pyadjoint.taylor_test(reduced, control, direction) > 1.95
 
 
 @pytest.mark.parametrize("written_out", [9, 0])
@@ -176,6 +173,16 @@ def test_coupled_tables_give_the_numbers_of_plain_tabulation(written_out, monkey
     monkeypatch.setattr(families, "wrap", finat_element.TabulatedElement)
     for ours, expected in zip(found, numbers(moments(mesh, variant="integral(6)")), strict=True):
         assert abs(ours - expected).max() < 1e-12 * abs(expected).max()
+
+
+def test_a_long_basis_has_the_facet_values_of_firedrakes_nedelec_space():
+    mesh = box(2)
+    ours = random_function(DoubleFormSpace(mesh, 4, 1, 0, 0, trimmed="left"))
+    assert ours.function_space().finat_element.space_dimension() >= finat_element.LONG_BASIS
+    theirs = fd.Function(fd.FunctionSpace(mesh, "N1curl", 4)).interpolate(ours)
+    pairs = ((ours - theirs)("+"), theirs("-"))
+    error, size = (fd.assemble(fd.inner(each, each) * fd.dS) for each in pairs)
+    assert error < 1e-22 * size
 
 
 def assert_agrees_with_numpy(triangulation, *space):
