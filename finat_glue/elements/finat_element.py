@@ -217,7 +217,9 @@ class CoupledElement(FramedElement, TabulatedElement):
         span = orth(np.hstack(flat), NEGLIGIBLE).T
         # Some entries of a value determine the others, and serve as the scalars.
         entries = np.sort(qr(span, pivoting=True)[2][: len(span)])
-        frame = np.linalg.solve(span[:, entries], span).round(12) + 0.0
+        frame = np.linalg.solve(span[:, entries], span)
+        # Nearly all of its entries are 0 or ±1, which cost no work if they are exact.
+        frame = np.where(abs(frame - frame.round()) < NEGLIGIBLE, frame.round(), frame)
         scalars = _cleaned(flat[:, entries]).swapaxes(0, 1)
         super().__init__(element, frame.reshape(-1, *element.value_shape()), scalars)
 
@@ -274,7 +276,8 @@ class SeparatedElement(FramedElement):
     ) -> DualEvaluation:
         if self._element.dual.combinations is None:
             return super()._dual_evaluation(fn, coordinate_mapping)
-        return self._combine(*self._element.dual.combinations, fn)
+        moments, matrix = self._element.dual.combinations
+        return self._combine(moments, matrix, fn)
 
     def _factors_pay(self, points: int) -> bool:
         # The factors cost a matrix size⁴ operations, and the direct table size² at each point.
