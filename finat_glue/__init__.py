@@ -14,6 +14,9 @@ import firedrake  # noqa: F401
 from fiat_doubleforms import ConvergenceStudy
 from finat_glue import hooks, patches
 from finat_glue.checkpoints import dispatch
+from finat_glue.complexes.de_rham import DeRhamComplex
+from finat_glue.complexes.dual_norms import dual_norm
+from finat_glue.complexes.elasticity import ElasticityComplex
 from finat_glue.elements import families
 from finat_glue.elements.families import double_form_element
 from finat_glue.elements.spaces import DoubleFormSpace
@@ -42,8 +45,10 @@ from finat_glue.solvers.options import solver_options
 
 __all__ = [
     "ConvergenceStudy",
+    "DeRhamComplex",
     "DoubleFormField",
     "DoubleFormSpace",
+    "ElasticityComplex",
     "FactorizationPC",
     "HybridizationPC",
     "MassPC",
@@ -57,6 +62,7 @@ __all__ = [
     "derivative_form",
     "double_form_element",
     "ds_cell",
+    "dual_norm",
     "from_global_space",
     "mesh_quality",
     "natural_modes",

@@ -1,0 +1,1 @@
+"""Spaces in sequences: their harmonic fields and decompositions, and the norms of their duals."""
