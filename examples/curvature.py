@@ -3,6 +3,10 @@
 The metric is that of the graph of f = Σ (x_i²/2 - x_i⁴/12). Its canonical interpolant has only a
 distributional curvature, whose lifting approximates the Gauss curvature in 2D and minus the
 Einstein tensor in 3D.
+
+The table has the L2 error of that lifting, and the H^-2 error of the distribution itself. For a
+metric of degree k, theorems of Gawlik and Neunteufel give the latter the order k + 1, in 3D from
+k = 1 on. It takes a plate solve of degree k + 2, so in 3D the column is there only up to k = 2.
 """
 
 from collections.abc import Sequence
@@ -18,6 +22,7 @@ from firedrake import (
     MeshGeometry,
     PointEvaluator,
     SpatialCoordinate,
+    TestFunction,
     as_vector,
     assemble,
     cofac,
@@ -25,13 +30,15 @@ from firedrake import (
     diag,
     dx,
     inner,
+    inv,
     outer,
+    sqrt,
 )
 from matplotlib.figure import Figure
 from ufl.core.expr import Expr
 
-from finat_glue import ConvergenceStudy, DoubleFormSpace, read_gmsh
-from finat_glue.curvature import lift_curvature, scalar_curvature
+from finat_glue import ConvergenceStudy, DoubleFormSpace, dual_norm, read_gmsh
+from finat_glue.curvature import curvature_form, lift_curvature, scalar_curvature
 
 
 def graph_metric(mesh: MeshGeometry) -> tuple[Expr, Expr]:
@@ -53,6 +60,19 @@ def lift(mesh: MeshGeometry, degree: int, lifting_degree: int) -> tuple[Function
     lifted = lift_curvature(g, V, boundary_metric=exact_metric)
     error = assemble(inner(lifted - exact, lifted - exact) * dx(degree=2 * lifting_degree + 6))
     return g, lifted, error**0.5
+
+
+def distribution_error(g: Function) -> float:
+    """Return the H^-2 error of the distributional curvature."""
+    mesh = g.function_space().mesh()
+    k = mesh.topological_dimension - 2
+    # The canonical interpolant's error is nearly orthogonal to test fields of a lower degree.
+    degree = g.ufl_element().degree() + 2
+    test = TestFunction(DoubleFormSpace(mesh, degree, k, k, 0))
+    metric, exact = graph_metric(mesh)
+    raised = inv(metric) * exact * inv(metric) if k else exact
+    smooth = inner(raised, test) * sqrt(det(metric)) * dx(degree=2 * degree + 4)
+    return dual_norm(curvature_form(g, test) - smooth, 2)
 
 
 def save(g: Function, lifted: Function, folder: Path) -> None:
@@ -104,8 +124,11 @@ def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
         steps = ((cell_size(mesh), mesh) for mesh in meshes)
     for h, mesh in study.progress(steps):
         g, lifted, error = lift(mesh, options.degree, lifting_degree)
+        errors = {"curvature": error}
+        if dim == 2 or options.degree <= 2:
+            errors["H-2"] = distribution_error(g)
         unknowns = lifted.function_space().dim()
-        study.add(size=h, unknowns=unknowns, curvature=error, save=partial(save, g, lifted))
+        study.add(size=h, unknowns=unknowns, **errors, save=partial(save, g, lifted))
     return study
 
 

@@ -4,7 +4,7 @@ Let C stack the matrices of those two. The harmonic fields are its kernel, which
 Hodge Laplacian CᵀWC for any positive weights W. So W may be diagonal and give all rows one size:
 then neither the units, nor the sizes of the cells, nor the operators' different orders matter.
 
-One factorisation, with a shift s just above round-off, serves everything. A step of refinement
+One factorisation, with a tiny shift s, serves everything. A step of refinement
 multiplies the part of the error that has the eigenvalue λ by s / (λ + s). It keeps the kernel, and
 removes all else if the spectrum has a gap. The residual is that of C, and never that of CᵀWC, so
 the results lose only half as many digits as the Laplacian's condition number would take.
@@ -22,15 +22,16 @@ from fiat_doubleforms.elements.cells import Array
 from finat_glue.solvers.checked import MAX_REFINEMENTS, reciprocal
 from finat_glue.solvers.factorization import Factorization
 
-#: In the balanced matrix, whose rows sum to 1.
-SHIFT = 1e-14
+#: The largest eigenvalues are about 1. No pivot loses the first shift in round-off. The second
+#: resolves the narrower gap of a slender body or a very fine mesh.
+SHIFTS = (1e-14, 1e-20)
 #: Refinement ends at a correction of this part of the field.
 SOLVED = 1e-13
 #: If round-off stops it earlier, this part is accepted.
 SETTLED = 1e-7
 NO_GAP = (
-    "Round-off hides the gap between the harmonic fields and the others. Are some cells extremely "
-    "flat, or is the body thousands of times as long as it is thick?"
+    "Round-off hides the gap between the harmonic fields and the others. Use cells that are less "
+    "flat: for strains they may be some hundred times as long as wide, and for forms some thousand."
 )
 
 
@@ -72,15 +73,15 @@ class HodgeProblem:
         self._size = len(own.is_held)
         self._adjoint_rows = slice(self._size, self._size + len(before[0].is_held) if before else 0)
         blocks = [_with_even_rows(*each, own) for each in (before, after) if each]
-        self._system = _saddle_point(blocks, own.mass)
-        held = self._system.createVecRight()
-        held.array[: self._size] = own.is_held
-        self._factors = Factorization(self._system, "hodge_", is_symmetric=True)
-        self._factors.factorise(self._system, held, SHIFT)
-        if self._factors.is_singular:
-            raise ConvergenceError(NO_GAP)
-        self.harmonic = np.zeros((0, self._size))
-        self._find_the_kernel(count)
+        for shift in SHIFTS:
+            try:
+                self._factorise(_saddle_point(blocks, own, shift))
+                self._find_the_kernel(count)
+                return
+            except ConvergenceError:
+                self._factors.destroy()
+                if shift == SHIFTS[-1]:
+                    raise
 
     def harmonic_part(self, field: Array) -> Array:
         """Return the projection on the harmonic fields."""
@@ -92,8 +93,18 @@ class HodgeProblem:
         target[self._adjoint_rows] = self._derivatives(field)[self._adjoint_rows]
         return self._refined(0 * field, target, self._norm(field))
 
+    def _factorise(self, system: PETSc.Mat) -> None:
+        self._system = system
+        held = system.createVecRight()
+        held.array[: self._size] = self._own.is_held
+        self._factors = Factorization(system, "hodge_", is_symmetric=True)
+        self._factors.factorise(system, held)
+        if self._factors.is_singular:
+            raise ConvergenceError(NO_GAP)
+
     def _find_the_kernel(self, count: int) -> None:
         """Refine random fields, each beside those before it, until nothing is left of one."""
+        self.harmonic = np.zeros((0, self._size))
         random = np.random.default_rng(self._comm.rank)
         scales = ~self._own.is_held / np.sqrt(self._own.mass.getDiagonal().array_r.real)
         while len(self.harmonic) <= count:
@@ -130,7 +141,9 @@ class HodgeProblem:
         return field
 
     def _derivatives(self, field: Array) -> Array:
-        return _times(self._system, field)
+        image = _times(self._system, field)
+        image[: self._size] = 0
+        return image
 
     def _weighted(self, field: Array) -> Array:
         return _times(self._own.mass, field)
@@ -161,19 +174,20 @@ def _with_even_rows(other: Unknowns, pairing: PETSc.Mat, own: Unknowns) -> PETSc
     return pairing
 
 
-def _saddle_point(blocks: Sequence[PETSc.Mat], mass: PETSc.Mat) -> PETSc.Mat:
-    """Return [[0, Cᵀ], [C, -1]]. Its factors are far smaller than those of CᵀC."""
-    rows = [[_diagonal(mass, 0), *(each.transpose(PETSc.Mat()) for each in blocks)]]
+def _saddle_point(blocks: Sequence[PETSc.Mat], own: Unknowns, shift: float) -> PETSc.Mat:
+    """Return [[s, Cᵀ], [C, -1]]. Its factors are far smaller than those of s + CᵀC."""
+    shifts = own.mass.getDiagonal().array_r * np.where(own.is_held, 1, shift)
+    rows = [[_diagonal(own.mass, shifts), *(each.transpose(PETSc.Mat()) for each in blocks)]]
     rows += [
         [each, *(_diagonal(each, -1) if other is each else None for other in blocks)]
         for each in blocks
     ]
-    return PETSc.Mat().createNest(rows, comm=mass.comm).convert("aij", PETSc.Mat())
+    return PETSc.Mat().createNest(rows, comm=own.mass.comm).convert("aij", PETSc.Mat())
 
 
-def _diagonal(like: PETSc.Mat, value: float) -> PETSc.Mat:
+def _diagonal(like: PETSc.Mat, values: Array | float) -> PETSc.Mat:
     entries = like.createVecLeft()
-    entries.set(value)
+    entries.array[:] = values
     matrix = PETSc.Mat().createAIJ([entries.sizes] * 2, nnz=(1, 0), comm=like.comm)
     matrix.setDiagonal(entries)
     return matrix
