@@ -306,6 +306,17 @@ def derivative_compiling(_: Path) -> Rows:
         yield row | {"slowest φ": worst, "its time, s": times[worst]}
 
 
+def complexes(folder: Path) -> Rows:
+    kinds = ("DeRhamComplex", 1), ("ElasticityComplex", 0)
+    for (dim, sizes), (name, degree) in product(((2, (30, 95)), (3, (3, 7))), kinds):
+        small, large = (job("complex_jobs.ring", name, degree, dim, n, cache=folder) for n in sizes)
+        row = {"complex": f"{name}, degree {degree}, {dim}D"}
+        for key in ("cells", "seconds"):
+            row |= {f"{key}, small": small[key], f"{key}, large": large[key]}
+            row[f"{key}, ratio"] = large[key] / small[key]
+        yield row
+
+
 def gcc_15(_: Path) -> Rows:
     """OMPI_CC must name that compiler."""
     cured, plain = (job("firedrake_jobs.kernel_times", cure) for cure in (True, False))
@@ -356,6 +367,7 @@ SECTIONS = {
         shell,
         derivative_assembly,
         derivative_compiling,
+        complexes,
         gcc_15,
         bystander,
     )

@@ -68,7 +68,7 @@ def save(spectra: dict[int, np.ndarray], exact: np.ndarray, folder: Path) -> Non
 
 
 def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
-    parser = Parser(__doc__, degree=1, least_degree=1)
+    parser = Parser(__doc__, degree=2, least_degree=1)
     parser.add_argument("--form", type=int, choices=(1, 2, 3), default=1, help="k (default: 1)")
     options = parser.parse_args(arguments)
     title = f"The Hodge Laplacian for {options.form}-forms in 4D, degree {options.degree}"
@@ -76,7 +76,7 @@ def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
     exact = exact_spectrum(options.form)
     spectra = {}
     for level in study.progress(levels(options, 2)):
-        boxes = level + (2 if options.degree == 1 else 1)
+        boxes = level + 1
         values = spectra[boxes] = spectrum(boxes, options.degree, options.form, len(exact))
         study.add(
             size=pi / boxes,
