@@ -86,7 +86,9 @@ def save(stress: Function, folder: Path) -> None:
     fields([stress])(folder)
     mesh = stress.function_space().mesh()
     x = SpatialCoordinate(mesh)
-    hoops = [dot(perp(x), each * perp(x)) / dot(x, x) / 1e6 for each in (stress, exact_stress(mesh))]
+    hoops = [
+        dot(perp(x), each * perp(x)) / dot(x, x) / 1e6 for each in (stress, exact_stress(mesh))
+    ]
     centres = FunctionSpace(mesh, "DG", 0)
     xs, ys, computed, exact = (
         np.concatenate(mesh.comm.allgather(Function(centres).interpolate(f).dat.data_ro.real))
@@ -98,7 +100,9 @@ def save(stress: Function, folder: Path) -> None:
     figure = Figure(figsize=(9, 3.8), layout="constrained")
     plane, profile = figure.subplots(1, 2)
     limit = abs(exact).max()
-    shades = plane.tripcolor(xs, ys, computed, shading="gouraud", cmap="RdBu_r", clim=(-limit, limit))
+    shades = plane.tripcolor(
+        xs, ys, computed, shading="gouraud", cmap="RdBu_r", clim=(-limit, limit)
+    )
     turn = np.linspace(0, 2 * pi, 200)
     plane.fill(radii.min() * np.cos(turn), radii.min() * np.sin(turn), "white")
     plane.set(title="Hoop stress, MPa", xlabel="x, m", ylabel="y, m", aspect="equal")

@@ -92,12 +92,14 @@ def dual_norm(form: ufl.BaseForm, order: int) -> float:
     if mesh.comm.allreduce(not np.isfinite(load.dat.data_ro).all()):
         raise ValueError("The form holds NaN or infinity. Check its coefficients.")
     scalars = FunctionSpace(mesh, "CG", degree)
-    squared_norm = _solver(scalars, order)
-    return float(np.sqrt(sum(map(squared_norm, _components(load, scalars, directions)))))
+    loads = np.array([each.dat.data_ro.copy() for each in _components(load, scalars, directions)])
+    if is_closed := _is_closed(mesh):
+        loads = _balanced(loads, mesh)
+    return float(np.sqrt(sum(map(_solver(scalars, order, is_closed), loads))))
 
 
 def _test_space(form: ufl.BaseForm) -> WithGeometry:
-    arguments = form.arguments() if isinstance(form, ufl.BaseForm) else ()
+    arguments = [*form.arguments()] if isinstance(form, ufl.BaseForm) else []
     if len(arguments) != 1 or not isinstance(arguments[0], ufl.Argument):
         raise ValueError(
             "dual_norm takes a form with a test function and no trial function, such as "
@@ -115,7 +117,9 @@ def _continuous_part(space: WithGeometry) -> tuple[Array, int]:
     mesh = space.mesh()
     dim = mesh.topological_dimension
     element = space.ufl_element()
-    base = element.sub_elements[0] if isinstance(element, VectorElement | TensorElement) else element
+    base = (
+        element.sub_elements[0] if isinstance(element, VectorElement | TensorElement) else element
+    )
     if base.family() not in {*FIREDRAKE_FAMILIES, *FAMILIES}:
         raise ValueError(
             f"dual_norm cannot test with {base.family()} elements. Take the test function from a "
@@ -155,7 +159,7 @@ def _components(load: Cofunction, scalars: WithGeometry, directions: Array) -> I
         yield assemble(interpolate(TestFunction(scalars) * direction, load))
 
 
-def _solver(scalars: WithGeometry, order: int) -> Callable[[Cofunction], float]:
+def _solver(scalars: WithGeometry, order: int, is_closed: bool) -> Callable[[Array], float]:
     """Return the squared norm of a form on the scalars, as a function that factorises once."""
     mesh = scalars.mesh()
     dim = mesh.topological_dimension
@@ -172,7 +176,6 @@ def _solver(scalars: WithGeometry, order: int) -> Callable[[Cofunction], float]:
     state = Function(space)
     right_side = Cofunction(space.dual())
     clamp = DirichletBC(space.sub(1) if order == 2 else space, 0, "on_boundary")
-    is_closed = _is_closed(mesh)
     nullspace = None
     if is_closed:
         nullspace = VectorSpaceBasis([Function(scalars).assign(1 / np.sqrt(scalars.dim()))])
@@ -185,10 +188,7 @@ def _solver(scalars: WithGeometry, order: int) -> Callable[[Cofunction], float]:
         options_prefix="dual_norm_",
     )
 
-    def squared_norm(load: Cofunction) -> float:
-        values = load.dat.data_ro
-        if is_closed:
-            values = _balanced(values, mesh)
+    def squared_norm(values: Array) -> float:
         right_side.subfunctions[-1].dat.data_wo[:] = values
         state.zero()
         solver.solve()
@@ -207,12 +207,12 @@ def _is_closed(mesh: MeshGeometry) -> bool:
     return bool(closed_parts)
 
 
-def _balanced(values: Array, mesh: MeshGeometry) -> Array:
-    """Return the load without what quadrature has left of F(1)."""
-    net, gross, count = mesh.comm.allreduce(np.array([values.sum(), abs(values).sum(), len(values)]))
-    if abs(net) > IMBALANCE * abs(gross):
+def _balanced(loads: Array, mesh: MeshGeometry) -> Array:
+    """Return the components' loads without what quadrature has left of F(1)."""
+    net = mesh.comm.allreduce(loads.sum(axis=1))
+    if np.linalg.norm(net) > IMBALANCE * mesh.comm.allreduce(abs(loads).sum()):
         raise ValueError(
-            f"On a mesh with no boundary the norm is finite only if F(1) = 0, and here it is "
-            f"{net:.3g}. Subtract the form's mean."
+            "On a mesh with no boundary the norm is finite only if F(1) = 0, and here its size is "
+            f"{np.linalg.norm(net):.3g}. Subtract the form's mean."
         )
-    return values - net / count
+    return loads - net[:, None] / mesh.comm.allreduce(loads.shape[1])

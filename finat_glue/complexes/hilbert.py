@@ -77,7 +77,9 @@ class HilbertComplex(ABC):
         problem = self._problem(k)
         exact = problem.exact_part(values)
         harmonic = problem.harmonic_part(values)
-        parts = zip((exact, harmonic, values - exact - harmonic), Decomposition._fields, strict=True)
+        parts = zip(
+            (exact, harmonic, values - exact - harmonic), Decomposition._fields, strict=True
+        )
         return Decomposition(*(self._function(k, *part) for part in parts))
 
     @abstractmethod
@@ -140,7 +142,9 @@ class HilbertComplex(ABC):
             if space.ufl_element() == self.spaces[place].ufl_element() and not space.boundary_set:
                 return place
         wanted = "in none of the spaces" if k is None else f"not in spaces[{k}]"
-        raise ValueError(f"The field, with the element {space.ufl_element()}, is {wanted}. {advice}")
+        raise ValueError(
+            f"The field, with the element {space.ufl_element()}, is {wanted}. {advice}"
+        )
 
 
 def require_no_tape(what: str) -> None:

@@ -11,6 +11,7 @@ the results lose only half as many digits as the Laplacian's condition number wo
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from math import inf
 from typing import NamedTuple
 
@@ -89,9 +90,26 @@ class HodgeProblem:
 
     def exact_part(self, field: Array) -> Array:
         """Return the closed field with this one's adjoint derivative, and no harmonic part."""
+        if self._comm.allreduce(field[self._own.is_held].any()):
+            field = self._projected(field)
         target = np.zeros(self._system.local_size[0], dtype=field.dtype)
         target[self._adjoint_rows] = self._derivatives(field)[self._adjoint_rows]
         return self._refined(0 * field, target, self._norm(field))
+
+    def _projected(self, field: Array) -> Array:
+        """Return the nearest field that meets the conditions. Only such may test a distribution."""
+        load, solution = self._own.mass.createVecs()
+        load.array[:] = self._weighted(field)
+        self._mass_factors.solve(load, solution)
+        return solution.array_r.copy()
+
+    @cached_property
+    def _mass_factors(self) -> Factorization:
+        held = self._own.mass.createVecRight()
+        held.array[:] = self._own.is_held
+        factors = Factorization(self._own.mass, "hodge_", is_symmetric=True)
+        factors.factorise(self._own.mass, held)
+        return factors
 
     def _factorise(self, system: PETSc.Mat) -> None:
         self._system = system

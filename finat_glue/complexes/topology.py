@@ -1,6 +1,6 @@
 """Parts of a mesh that consist of whole faces, and the Betti numbers relative to such a part."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import combinations
 from typing import TypeAlias
 
@@ -134,12 +134,11 @@ def _id_of(mesh: MeshGeometry, group: int | str) -> int | str:
     if group == "on_boundary":
         return group
     numbers = [n for n in label_values(mesh.topology_dm, FACE_SETS_LABEL) if n < FIRST_PIECE]
-    named = groups_of(mesh, "facet")
-    known = named or dict(zip(numbers, numbers, strict=True))
+    named: Mapping[int | str, int] = groups_of(mesh, "facet") or {}
     key = group if isinstance(group, str) else integer("A group that is no name", group)
-    if key not in known and key not in numbers:
+    if key not in named and key not in numbers:
         raise ValueError(
             f"The mesh has no group of facets {group!r}. Its groups are {named or numbers}, and "
             '"on_boundary" is the whole boundary.'
         )
-    return known.get(key, key)
+    return named.get(key, key)

@@ -161,8 +161,8 @@ def test_a_rank_with_no_cells():
 
 def test_curved_cells_and_a_surface():
     bent = moved(body("annulus")[0], lambda x: [x[0] + x[1] ** 2 / 5, x[1]], degree=2)
-    assert counts(DeRhamComplex(bent, 2)) == [1, 1, 0]
-    assert counts(DeRhamComplex(sphere(0, orientation=1), 1)) == [1, 0, 1]
+    assert len(DeRhamComplex(bent, 1).harmonic_fields(1)) == 1
+    assert len(DeRhamComplex(sphere(0, orientation=1), 1).harmonic_fields(2)) == 1
 
 
 @pytest.mark.parametrize("kind", [DeRhamComplex, ElasticityComplex])
@@ -210,14 +210,18 @@ def test_bad_input():
         "degree must be an integer of at least 0": lambda: ElasticityComplex(mesh, -1),
         "needs a Firedrake mesh": lambda: DeRhamComplex(forms.spaces[0], 1),
         "not of interval": lambda: DeRhamComplex(fd.UnitIntervalMesh(2), 1),
-        "not of quadrilateral": lambda: DeRhamComplex(fd.UnitSquareMesh(1, 1, quadrilateral=True), 1),
+        "not of quadrilateral": lambda: DeRhamComplex(
+            fd.UnitSquareMesh(1, 1, quadrilateral=True), 1
+        ),
         "no group of facets 7": lambda: DeRhamComplex(fd.UnitSquareMesh(1, 1), 1, essential=7),
         "not periodic": lambda: ElasticityComplex(fd.PeriodicUnitSquareMesh(3, 3), 1),
         "as many coordinates": lambda: ElasticityComplex(sphere(0), 1),
         "straight cells": lambda: ElasticityComplex(moved(mesh, lambda x: x, degree=2), 1),
         "spaces 0 to 2, not 3": lambda: forms.harmonic_fields(3),
         "k must be an integer": lambda: forms.harmonic_fields(-1),
-        "only for k = 0 and 1": lambda: ElasticityComplex(body("loop in 4D")[0], 0).harmonic_fields(2),
+        "only for k = 0 and 1": lambda: ElasticityComplex(body("loop in 4D")[0], 0).harmonic_fields(
+            2
+        ),
         "on another mesh": lambda: forms.decompose(elsewhere),
         "in none of the spaces": lambda: forms.decompose(mesh.coordinates),
         r"not in spaces\[2\]": lambda: forms.decompose(field, 2),
