@@ -18,11 +18,14 @@ from pathlib import Path
 import numpy as np
 from common import Parser, fields, is_first_rank, levels, output, relative_error, run
 from firedrake import (
+    Constant,
     Function,
-    FunctionSpace,
     Identity,
     MeshGeometry,
     SpatialCoordinate,
+    TestFunction,
+    VectorFunctionSpace,
+    as_vector,
     assemble,
     conditional,
     dot,
@@ -72,10 +75,13 @@ def glued_stress(mesh: MeshGeometry, degree: int) -> Function:
     elasticity = ElasticityComplex(mesh, degree)
     distortions = elasticity.harmonic_fields(1)
     # Tested with 1, x and y on the inner rim, inc gives the angle and the shift that it encloses.
+    U = elasticity.spaces[2]
     x = SpatialCoordinate(mesh)
     near_the_hole = conditional(real(dot(x, x)) < INNER * OUTER, 1, 0)
-    rims = [Function(elasticity.spaces[2]).interpolate(near_the_hole * f) for f in (1, *x)]
-    misfits = [[assemble(derivative_form(e, rim, "both")) for e in distortions] for rim in rims]
+    affine = (dot(Constant(unit), as_vector([1, *x])) for unit in np.eye(3))
+    rims = [Function(U).interpolate(near_the_hole * f) for f in affine]
+    incs = [assemble(derivative_form(e, TestFunction(U), "both")) for e in distortions]
+    misfits = [[assemble(inc(rim)) for inc in incs] for rim in rims]
     weights = YOUNG * np.linalg.solve(misfits, [WEDGE, 0, 0])
     stress = Function(elasticity.spaces[1], name="stress")
     return stress.assign(sum(w * e for w, e in zip(weights, distortions, strict=True)))
@@ -89,11 +95,9 @@ def save(stress: Function, folder: Path) -> None:
     hoops = [
         dot(perp(x), each * perp(x)) / dot(x, x) / 1e6 for each in (stress, exact_stress(mesh))
     ]
-    centres = FunctionSpace(mesh, "DG", 0)
-    xs, ys, computed, exact = (
-        np.concatenate(mesh.comm.allgather(Function(centres).interpolate(f).dat.data_ro.real))
-        for f in (*x, *hoops)
-    )
+    centres = Function(VectorFunctionSpace(mesh, "DG", 0, dim=4))
+    centres.interpolate(as_vector([*x, *hoops]))
+    xs, ys, computed, exact = np.vstack(mesh.comm.allgather(centres.dat.data_ro.real)).T
     if not is_first_rank():
         return
     radii = np.hypot(xs, ys)

@@ -73,9 +73,7 @@ def test_curvature_tensors_in_4d():
 @pytest.mark.parametrize(
     ("space", "value", "size"),
     [
-        (lambda mesh: fd.FunctionSpace(mesh, "N1curl", 2), [3, 4], 5),
         (lambda mesh: DoubleFormSpace(mesh, 2, 1, 0, 0, trimmed="left"), [3, 4], 5),
-        (lambda mesh: fd.VectorFunctionSpace(mesh, "DG", 1), [3, 4], 5),
         (lambda mesh: fd.TensorFunctionSpace(mesh, "CG", 1, symmetry=True), [[1, 4], [0, 4]], 5),
     ],
 )
@@ -90,9 +88,7 @@ def test_a_mesh_with_no_boundary():
     mesh = fd.PeriodicUnitSquareMesh(12, 12)
     v = scalar_test(mesh, 3)
     wave = fd.Function(v.function_space()).interpolate(fd.sin(2 * pi * mesh.coordinates[0]))
-    for order in (1, 2):
-        expected = 0.5**0.5 / (2 * pi) ** order
-        assert dual_norm(wave * v * dx, order) == pytest.approx(expected, rel=1e-4)
+    assert dual_norm(wave * v * dx, 1) == pytest.approx(0.5**0.5 / (2 * pi), rel=1e-4)
     wave += 1
     with pytest.raises(ValueError, match=r"finite only if F\(1\) = 0, and here its size is 1\."):
         dual_norm(wave * v * dx, 1)

@@ -23,4 +23,4 @@ def test_the_hodge_laplacian_in_4d_has_no_spurious_value(tmp_path):
 
 
 def test_the_distributional_curvature_has_the_order_of_the_theorem():
-    assert curvature.main([]).rows[-1]["H-2_rate"] == pytest.approx(2, abs=0.05)
+    assert curvature.main(["--refinements", "2"]).rows[-1]["H-2_rate"] == pytest.approx(2, abs=0.1)

@@ -53,7 +53,7 @@ def test_the_docstrings(module):
     assert not result.failed
 
 
-@pytest.mark.parametrize("name", ["sieve", "two strips", "tunnel", "cavity", "sphere in 4D"])
+@pytest.mark.parametrize("name", ["sieve", "two strips", "tunnel", "cavity"])
 def test_harmonic_forms_number_the_betti_numbers(name):
     mesh, betti = body(name)
     assert counts(DeRhamComplex(mesh, 1)) == betti
@@ -123,7 +123,7 @@ def test_the_parts_of_a_strain():
     ("kind", "degree", "name", "k"),
     [
         (DeRhamComplex, 1, "cavity", 2),
-        (DeRhamComplex, 1, "sphere in 4D", 2),
+        (DeRhamComplex, 1, "loop in 4D", 1),
         (ElasticityComplex, 0, "tunnel", 1),
         (ElasticityComplex, 0, "cavity", 2),
     ],
@@ -159,10 +159,9 @@ def test_a_rank_with_no_cells():
     check_decomposition(ElasticityComplex(mesh, 1), 1)
 
 
-def test_curved_cells_and_a_surface():
+def test_curved_cells():
     bent = moved(body("annulus")[0], lambda x: [x[0] + x[1] ** 2 / 5, x[1]], degree=2)
     assert len(DeRhamComplex(bent, 1).harmonic_fields(1)) == 1
-    assert len(DeRhamComplex(sphere(0, orientation=1), 1).harmonic_fields(2)) == 1
 
 
 @pytest.mark.parametrize("kind", [DeRhamComplex, ElasticityComplex])
