@@ -175,12 +175,13 @@ def _solver(scalars: WithGeometry, order: int, is_closed: bool) -> Callable[[Arr
         a = derivative_form(w, S, "both") + derivative_form(v, M, "both") - ufl.inner(M, S) * ufl.dx
     state = Function(space)
     right_side = Cofunction(space.dual())
-    clamp = DirichletBC(space.sub(1) if order == 2 else space, 0, "on_boundary")
-    nullspace = None
+    clamp = nullspace = None
     if is_closed:
         nullspace = VectorSpaceBasis([Function(scalars).assign(1 / np.sqrt(scalars.dim()))])
         if order == 2:
             nullspace = MixedVectorSpaceBasis(space, [space.sub(0), nullspace])
+    else:
+        clamp = DirichletBC(space.sub(1) if order == 2 else space, 0, "on_boundary")
     solver = LinearVariationalSolver(
         LinearVariationalProblem(a, right_side, state, bcs=clamp, constant_jacobian=True),
         solver_parameters=solver_options("conforming" if order == 1 else "hybrid"),

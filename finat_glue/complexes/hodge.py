@@ -32,7 +32,7 @@ SOLVED = 1e-13
 SETTLED = 1e-7
 NO_GAP = (
     "Round-off hides the gap between the harmonic fields and the others. Use cells that are less "
-    "flat: for strains they may be some hundred times as long as wide, and for forms some thousand."
+    "flat: for strains they may be about 100 times as long as wide, and for forms 1000 times."
 )
 
 
