@@ -19,6 +19,7 @@ MAX_CELLS = 10**7
 #: What any example writes. A later run sets it aside, so that it is not taken for that run's.
 OUTPUT = [
     *("fields.pvd", "fields/fields_*.*vtu", "curvature.png", "shell.png"),
+    *("volterra-ring.png", "hodge-spectrum.png"),
     *(f"{t}.{s}" for t in ("convergence", "flow", "load_steps") for s in ("csv", "png", "tex")),
 ]
 #: Functions, or what makes them if they are to be written.

@@ -6,7 +6,8 @@ Einstein tensor in 3D.
 
 The table has the L2 error of that lifting, and the H^-2 error of the distribution itself. For a
 metric of degree k, theorems of Gawlik and Neunteufel give the latter the order k + 1, in 3D from
-k = 1 on. It takes a plate solve of degree k + 2, so in 3D the column is there only up to k = 2.
+k = 1 on. It takes a plate solve of degree k + 2, so in 3D the column is there only up to k = 2,
+and on straight cells.
 """
 
 from collections.abc import Sequence
@@ -125,7 +126,7 @@ def main(arguments: Sequence[str] | None = None) -> ConvergenceStudy:
     for h, mesh in study.progress(steps):
         g, lifted, error = lift(mesh, options.degree, lifting_degree)
         errors = {"curvature": error}
-        if dim == 2 or options.degree <= 2:
+        if dim == 2 or (options.degree <= 2 and mesh.is_piecewise_linear_simplex_domain()):
             errors["H-2"] = distribution_error(g)
         unknowns = lifted.function_space().dim()
         study.add(size=h, unknowns=unknowns, **errors, save=partial(save, g, lifted))
