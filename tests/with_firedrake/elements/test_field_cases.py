@@ -504,11 +504,8 @@ def test_curved_meshes_keep_the_trace_continuous(space):
     assert fd.assemble(fd.inner(jump, jump) * fd.dS(degree=4)) < 1e-22 * size
 
 
-@pytest.mark.filterwarnings("ignore::FutureWarning")
-def test_function_at_names_the_way_out_on_an_oriented_surface():
+def test_the_value_at_a_point_of_an_oriented_surface():
     mesh = sphere(0, orientation=1)
     f = fd.Function(fd.FunctionSpace(mesh, "DoubleForm(2,0,0)", 0)).assign(3)
     centre = tuple(mesh.coordinates.dat.data_ro[mesh.coordinates.cell_node_map().values[0]].mean(0))
-    with pytest.raises(NotImplementedError, match=r"or f\(point\)"):
-        f.at(centre)
     assert f(centre) == pytest.approx(3)

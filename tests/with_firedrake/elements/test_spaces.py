@@ -113,7 +113,7 @@ def test_separated_tables_give_the_numbers_of_plain_tabulation(space, degree, mo
     fast = build(space, mesh, degree)
     # Another name for the same element keeps it apart in the caches.
     monkeypatch.setattr(families, "wrap", finat_element.TabulatedElement)
-    plain = build(space, mesh, degree, variant="integral(00)")
+    plain = build(space, mesh, degree, variant="integral(04)")
     assert isinstance(fast.finat_element, finat_element.SeparatedElement)
     assert isinstance(plain.finat_element, finat_element.TabulatedElement)
     for ours, expected in zip(numbers(fast), numbers(plain), strict=True):
