@@ -51,9 +51,9 @@ FIREDRAKE_FAMILIES = {
 
 
 def dual_norm(form: ufl.BaseForm, order: int) -> float:
-    """Return the norm of a linear form F in H⁻¹ or H⁻²: the largest F(v) / |v|.
+    """Return the norm of a linear form F in H⁻¹ or H⁻²: the largest F(v) / ‖v‖.
 
-    |v| is the L² norm of the gradient or of the Hessian. v vanishes on the boundary, and for
+    ‖v‖ is the L² norm of the gradient or of the Hessian. v vanishes on the boundary, and for
     order 2 so does its slope. It runs over the continuous piecewise polynomials of the test space,
     so for an error that space must be richer than the method's own.
 
