@@ -20,7 +20,7 @@ MENDED = (
     "constant_on_two_meshes",
     "curved_checkpoints",
     "curved_derivatives",
-    "surface_injection",
+    "surface_transfer",
     "surface_points",
     "transfer_keys",
 )
