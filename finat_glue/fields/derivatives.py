@@ -67,7 +67,7 @@ def derivative_form(
     >>> mesh = UnitSquareMesh(2, 2)
     >>> x, _ = SpatialCoordinate(mesh)
     >>> moment = DoubleFormField(Identity(2), 1, 1, rotate="both", mesh=mesh)
-    >>> abs(assemble(derivative_form(x**2, moment, "both"))) < 1e-12
+    >>> print(abs(assemble(derivative_form(x**2, moment, "both"))) < 1e-12)
     True
     """
     if side not in SIDES:

@@ -315,7 +315,7 @@ def test_on_several_ranks_failures_are_shared_and_nothing_piles_up(capfd):
     assert hybrid._ksp.its > 20
     assert uncollected(mesh.comm, capfd) == counts[1] == counts[2]
     for _ in range(3):
-        lift_curvature((1 + corner) * fd.Identity(2), V, quadrature_degree=2)
+        lift_curvature((1 + x) * fd.Identity(2), V, quadrature_degree=2)
         gc.collect()  # or the count depends on when Python breaks its cycles
         counts.append(uncollected(mesh.comm, capfd))
     assert counts[-1] <= counts[-2] <= counts[-3]
