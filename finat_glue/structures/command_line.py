@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 from firedrake import (
-    Constant,
-    FacetNormal,
     Function,
     FunctionSpace,
     MeshGeometry,
@@ -55,6 +53,14 @@ def add_solid_options(parser: ArgumentParser) -> None:
     add("--loaded", **GROUPS, help="loaded boundaries")
     add("--traction", type=float, nargs="+", metavar="T", help="(default: -1 on the last axis)")
     add("--pressure", type=float, metavar="P", help="in place of --traction")
+    add(
+        "--load",
+        nargs="+",
+        action="append",
+        metavar="GROUP T",
+        help="a group with its own traction, or with one number its pressure; may be repeated",
+    )
+    add("--initial-strain", type=float, metavar="E", help="of the free material, as α ΔT from heat")
     add("--body-force", type=float, nargs="+", metavar="F", help="force per volume")
     add(
         "--material",
@@ -75,20 +81,25 @@ def solid_from_options(options: Namespace, refinements: int = 0) -> Solid | None
     mesh = read_gmsh(options.mesh, refinements=refinements)
     if options.traction and options.pressure is not None:
         raise ValueError("give either --traction or --pressure")
-    moved = _displaced(mesh, options)
+    moved = _by_group(mesh, "--displaced", options.displaced)
+    loads = _by_group(mesh, "--load", options.load)
     clamped = _group_numbers(mesh, options.clamped)
     if {*clamped} & {*moved}:
         raise ValueError("give --clamped and --displaced groups that do not overlap")
     if cut := with_facets(mesh, (*clamped, *moved), inside=True):
         # The normal stress jumps across a support, so that must become a boundary.
         mesh = read_gmsh(options.mesh, refinements=refinements, cut=cut)
+    loaded = _group_numbers(mesh, options.loaded)
     traction = options.traction
-    if options.pressure is not None:
-        traction = -Constant(options.pressure) * FacetNormal(mesh)
-    elif options.loaded and not traction:
+    pressure = options.pressure
+    if loaded and not traction and pressure is None:
         traction = [0] * (mesh.geometric_dimension - 1) + [-1]
-    flag = "traction" if options.pressure is None else "pressure"
-    with _told_with_flags(force="body_force", displacement="displaced", traction=flag):
+    if loads:
+        if loaded or traction or pressure is not None:
+            raise ValueError("give either --load, or --loaded with its --traction or --pressure")
+        traction = {group: values for group, values in loads.items() if len(values) != 1}
+        pressure = {group: values[0] for group, values in loads.items() if len(values) == 1}
+    with _told_with_flags(force="body_force", displacement="displaced"):
         solid = Solid(
             mesh,
             *_materials(mesh, options),
@@ -96,8 +107,10 @@ def solid_from_options(options: Namespace, refinements: int = 0) -> Solid | None
             clamped=(*clamped, *moved),
             displacement=moved,
             sliding=_group_numbers(mesh, options.sliding),
-            loaded=_group_numbers(mesh, options.loaded),
+            loaded=loaded,
             traction=traction,
+            pressure=pressure,
+            initial_strain=options.initial_strain,
             plane_stress=options.plane_stress,
         )
         require_solvable_solid(solid)
@@ -106,16 +119,18 @@ def solid_from_options(options: Namespace, refinements: int = 0) -> Solid | None
     return solid
 
 
-def _displaced(mesh: MeshGeometry, options: Namespace) -> dict[int, list[float]]:
-    moved: dict[int, list[float]] = {}
-    for group, *texts in getattr(options, "displaced", None) or ():
-        if (number := _group_number(mesh, "facet", group)) in moved:
-            raise ValueError(f"--displaced names the group {group} twice")
+def _by_group(
+    mesh: MeshGeometry, flag: str, given: list[list[str]] | None
+) -> dict[int, list[float]]:
+    values: dict[int, list[float]] = {}
+    for group, *texts in given or ():
+        if (number := _group_number(mesh, "facet", group)) in values:
+            raise ValueError(f"{flag} names the group {group} twice")
         try:
-            moved[number] = [*map(float, texts)]
+            values[number] = [*map(float, texts)]
         except ValueError:
-            raise ValueError(f"--displaced takes a group and then numbers, not {texts}") from None
-    return moved
+            raise ValueError(f"{flag} takes a group and then numbers, not {texts}") from None
+    return values
 
 
 def _materials(mesh: MeshGeometry, options: Namespace) -> tuple[Function, Function]:

@@ -1,9 +1,16 @@
 """The values of a structure's fields at points, for tables and files."""
 
-from firedrake import Function, FunctionSpace, MeshGeometry, TensorFunctionSpace
-from pyadjoint import no_annotations
+import numpy as np
+from firedrake import Function, FunctionSpace, MeshGeometry, PointEvaluator, TensorFunctionSpace
+from numpy.typing import ArrayLike
+from pyadjoint import annotate_tape, no_annotations
 from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
+
+from fiat_doubleforms.elements.cells import Array
+
+#: As a part of a cell. Firedrake's default would reach half a cell beyond the body.
+OUTSIDE = 0.01
 
 
 def at_nodes(
@@ -17,6 +24,30 @@ def at_nodes(
     else:
         space = FunctionSpace(mesh, "DG", degree, **options)
     return Function(space, name=name).interpolate(value)
+
+
+def at_points(field: Function, points: ArrayLike) -> Array:
+    """Return the values at the first rank's points, on all ranks. Refuse a point off the body."""
+    mesh = field.function_space().mesh()
+    dim = mesh.geometric_dimension
+    if annotate_tape():
+        raise NotImplementedError(
+            "pyadjoint cannot differentiate an array of values; interpolate to a VertexOnlyMesh"
+        )
+    points = mesh.comm.bcast(np.asarray(points, dtype=float))
+    if points.ndim != 2 or points.shape[1] != dim or not np.isfinite(points).all():
+        raise ValueError(f"give a list of points, each of {dim} finite coordinates")
+    tolerance = mesh.tolerance
+    try:
+        evaluator = PointEvaluator(
+            mesh, points, tolerance=OUTSIDE, missing_points_behaviour="ignore"
+        )
+        values = evaluator.evaluate(field).reshape(len(points), *field.ufl_shape)
+    finally:
+        mesh.tolerance = tolerance
+    for point in points[np.isnan(values).any(axis=tuple(range(1, values.ndim)))][:1]:
+        raise ValueError(f"the point {point.tolist()} is off the body")
+    return values
 
 
 @no_annotations

@@ -3,14 +3,23 @@
 A message puts the name of an argument in backquotes, so that a command line can show its flag.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from math import nan
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import numpy as np
-from firedrake import Cofunction, Constant, Function, FunctionSpace, MeshGeometry, as_vector
-from firedrake.cython.dmcommon import FACE_SETS_LABEL
+from firedrake import (
+    Cofunction,
+    Constant,
+    Function,
+    FunctionSpace,
+    Identity,
+    MeshGeometry,
+    as_matrix,
+    as_vector,
+)
+from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 from pyadjoint import AdjFloat, no_annotations
 from ufl.algorithms import extract_coefficients, extract_type
 from ufl.classes import FacetNormal, GeometricQuantity, Zero
@@ -18,7 +27,7 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from finat_glue.meshes.groups import groups_of
-from finat_glue.strata import label_values
+from finat_glue.strata import label_values, stratum
 from finat_glue.structures.facets import Groups, anywhere, in_groups, with_facets
 from finat_glue.structures.fields import at_nodes
 
@@ -63,6 +72,84 @@ def vector(name: str, value: Any, mesh: MeshGeometry) -> Expr:
     ):
         raise ValueError(f"`{name}` needs {dim} finite components, not {_described(given)}")
     return _on_mesh(name, value, mesh)
+
+
+def strain(name: str, value: Any, mesh: MeshGeometry) -> Expr:
+    """Return a 3 × 3 matrix. A scalar is the same in all directions, also across a plane body."""
+    if isinstance(value, list | tuple | np.ndarray) and np.iterable(value):
+        is_square = all(np.iterable(row) and len(row) == len(value) for row in value)
+        if is_square and len(value):
+            value = as_matrix([[as_expression(scalar(name, x, mesh)) for x in r] for r in value])
+    if isinstance(value, list | tuple) or getattr(value, "ufl_shape", ()):
+        size = len(value) if isinstance(value, list | tuple) else value.ufl_shape[0]
+        if (
+            getattr(value, "ufl_shape", ()) != (size, size)
+            or not mesh.geometric_dimension <= size <= 3
+        ):
+            raise ValueError(f"`{name}` needs a scalar or a square matrix, not {_described(value)}")
+        rows = [[value[i, j] if max(i, j) < size else 0 for j in range(3)] for i in range(3)]
+        return _on_mesh(name, as_matrix(rows), mesh)
+    return as_expression(scalar(name, value, mesh)) * Identity(3)
+
+
+def by_facets(
+    name: str, given: Any, tidy: Callable[[str, Any, MeshGeometry], Any], mesh: MeshGeometry
+) -> Any:
+    """Return one tidy value, or a dictionary with one for each group's number, or None."""
+    if not isinstance(given, Mapping):
+        return None if given is None else tidy(name, given, mesh)
+    pairs = [
+        (group, tidy(name, value, mesh))
+        for groups, value in given.items()
+        for group in facet_groups(name, groups, mesh)
+    ]
+    if len(dict(pairs)) < len(pairs):
+        raise ValueError(f"`{name}` names a group twice")
+    return dict(pairs) or None
+
+
+def by_cells(
+    name: str,
+    given: Any,
+    tidy: Callable[[str, Any, MeshGeometry], Any],
+    mesh: MeshGeometry,
+    *,
+    must_cover: bool,
+) -> Any:
+    """Return one tidy value. That of a dictionary by groups of cells is zero on the other cells."""
+    if not isinstance(given, Mapping):
+        return tidy(name, given, mesh)
+    masks = [_in_cell_groups(name, groups, mesh) for groups in given]
+    counts = sum(masks, np.zeros(mesh.cell_set.size))
+    if anywhere(mesh, counts > 1):
+        raise ValueError(f"the groups of `{name}` overlap; give each cell one value")
+    if not given or (must_cover and anywhere(mesh, counts == 0)):
+        raise ValueError(f"some cells have no `{name}`; {_known_cell_groups(mesh)}")
+    terms = []
+    for mask, value in zip(masks, given.values(), strict=True):
+        indicator = Function(FunctionSpace(mesh, "DG", 0))
+        indicator.dat.data[indicator.cell_node_map().values[:, 0]] = mask
+        terms.append(indicator * as_expression(tidy(name, value, mesh)))
+    return sum(terms[1:], terms[0])
+
+
+def _in_cell_groups(name: str, given: Any, mesh: MeshGeometry) -> np.ndarray:
+    names = groups_of(mesh, "cell") or {}
+    labels = label_values(mesh.topology_dm, CELL_SETS_LABEL)
+    points = []
+    for group in given if isinstance(given, tuple) else [given]:
+        number = names.get(group) if isinstance(group, str) else group
+        if isinstance(number, bool) or number not in labels:
+            raise ValueError(
+                f"`{name}` takes groups of cells, and {group!r} is none; {_known_cell_groups(mesh)}"
+            )
+        points += stratum(mesh.topology_dm, CELL_SETS_LABEL, number).tolist()
+    return np.isin(mesh.cell_closure[: mesh.cell_set.size, -1], points)
+
+
+def _known_cell_groups(mesh: MeshGeometry) -> str:
+    listed = groups_of(mesh, "cell") or label_values(mesh.topology_dm, CELL_SETS_LABEL)
+    return f"the groups of cells are {listed}"
 
 
 def as_expression(value: Scalar) -> Expr:

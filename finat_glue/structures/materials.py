@@ -1,5 +1,8 @@
 """Isotropic materials."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from finat_glue.structures.inputs import Scalar, require_between, require_positive
 
 
@@ -10,11 +13,13 @@ class PlaneLambda(float):
 def lame_constants(
     young: Scalar, poisson: Scalar, plane_stress: bool = False
 ) -> tuple[Scalar, Scalar]:
-    """Return μ and λ of a material, from numbers or UFL expressions.
+    """Return μ and λ of a material, from numbers, UFL expressions or dictionaries by group.
 
     With `plane_stress`, λ is that of the plane law, for forms of your own. A `Solid` needs no such
     constants: it finds them from those of the material.
     """
+    if isinstance(young, Mapping) or isinstance(poisson, Mapping):
+        return _by_group(young, poisson, plane_stress)
     require_material(young, poisson)
     mu = young / (2 * (1 + poisson))
     if not plane_stress:
@@ -23,6 +28,18 @@ def lame_constants(
     if not isinstance(lam, float) or hasattr(lam, "block_variable"):
         raise ValueError("here plane_stress takes plain numbers; give it to the Solid instead")
     return mu, PlaneLambda(lam)
+
+
+def _by_group(young: Any, poisson: Any, plane_stress: bool) -> tuple[dict, dict]:
+    groups = [*(young if isinstance(young, Mapping) else poisson)]
+    young, poisson = (
+        each if isinstance(each, Mapping) else dict.fromkeys(groups, each)
+        for each in (young, poisson)
+    )
+    if young.keys() != poisson.keys():
+        raise ValueError(f"young has the groups {[*young]}, but poisson has {[*poisson]}")
+    pairs = {group: lame_constants(young[group], poisson[group], plane_stress) for group in groups}
+    return {g: mu for g, (mu, _) in pairs.items()}, {g: lam for g, (_, lam) in pairs.items()}
 
 
 def require_material(young: Scalar, poisson: Scalar) -> None:

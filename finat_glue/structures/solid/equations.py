@@ -1,11 +1,12 @@
 """Linear elastic solids, by the TDNNS method that examples/elasticity.py states."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from copy import copy
 from functools import partial
 from operator import mul
 from typing import Any, NamedTuple
 
+import numpy as np
 from firedrake import (
     BrokenElement,
     Cofunction,
@@ -27,6 +28,7 @@ from firedrake import (
     TrialFunction,
     TrialFunctions,
     action,
+    as_matrix,
     assemble,
     dot,
     ds,
@@ -36,28 +38,32 @@ from firedrake import (
     real,
     sqrt,
     tr,
-    zero,
 )
 from firedrake.functionspaceimpl import WithGeometry
-from pyadjoint import no_annotations
+from numpy.typing import ArrayLike
+from pyadjoint import annotate_tape, no_annotations
 from ufl.core.expr import Expr
 
 from fiat_doubleforms.algebra.arguments import natural
+from fiat_doubleforms.elements.cells import Array
 from finat_glue.elements.spaces import DoubleFormSpace
 from finat_glue.fields.derivatives import derivative_form
 from finat_glue.fields.values import assume_continuous
 from finat_glue.integration.cell_boundary import ds_cell
 from finat_glue.solvers.options import solver_options
-from finat_glue.structures.facets import FreeBoundary, Groups, on_facets, with_facets
-from finat_glue.structures.fields import at_nodes, largest
-from finat_glue.structures.inputs import require_finite_load
+from finat_glue.structures.facets import FreeBoundary, Groups, with_facets
+from finat_glue.structures.fields import at_nodes, at_points, largest
+from finat_glue.structures.inputs import GroupsLike, require_finite_load
 from finat_glue.structures.materials import PlaneLambda
+from finat_glue.structures.solid.loads import displacement_loads, traction_work
 from finat_glue.structures.solid.problem import (
     EVERYWHERE,
     Solid,
+    loaded_groups,
     require_moduli,
     require_solvable,
 )
+from finat_glue.structures.solid.reactions import on_motions, reaction_work
 from finat_glue.structures.tape import Equilibrium, assembled, snapshot, without_derivative
 
 SOLVERS = "conforming", "hybrid", "hybrid-iterative"
@@ -75,7 +81,7 @@ BY_CELL = {
 class SolidSolution(NamedTuple):
     """What `solve_solid` returns."""
 
-    #: Its moduli keep the values that they had in the solve.
+    #: Its moduli and loads keep the values that they had in the solve.
     solid: Solid
     stress: Function
     displacement: Function
@@ -90,7 +96,10 @@ class SolidSolution(NamedTuple):
         return [at_nodes(value, degree, name) for name, value in values.items()]
 
     def readings(self) -> dict[str, float]:
-        """Return the largest displacement and von Mises stress, and the work of the load."""
+        """Return the largest displacement and von Mises stress, and the compliance.
+
+        That is twice the elastic energy, and so the work of the forces if there is no other load.
+        """
         u = self.displacement
         degree = self.displacement.ufl_element().degree()
         sizes = {
@@ -101,6 +110,39 @@ class SolidSolution(NamedTuple):
             name: without_derivative(name, size, partial(largest, size, degree))
             for name, size in sizes.items()
         } | {"compliance": assemble(_compliance(self.stress, self.stress, *_moduli(self.solid)))}
+
+    def reaction(self, group: GroupsLike) -> Array:
+        """Return the force with which a clamped or sliding group, or several, act on the body.
+
+        On straight cells the reactions balance the loads to round-off. Collective.
+        """
+        dim = self.solid.mesh.topological_dimension
+        return on_motions(self._work(group), np.eye(dim), np.zeros((dim, dim, dim)))
+
+    def reaction_moment(self, group: GroupsLike, about: ArrayLike = 0) -> Array | float:
+        """Return the moment of that `reaction` about a point: a vector, or in 2D a number."""
+        dim = self.solid.mesh.topological_dimension
+        if np.shape(about) not in ((), (dim,)) or not np.isfinite(about).all():
+            raise ValueError(f"`about` needs {dim} finite coordinates, not {about!r}")
+        turns = np.cross(np.eye(3), np.eye(3)[:, None]).swapaxes(0, 1).swapaxes(1, 2)
+        turns = turns if dim == 3 else turns[2:, :2, :2]
+        moments = on_motions(self._work(group), -turns @ np.broadcast_to(about, dim), turns)
+        return moments if dim == 3 else moments.item()
+
+    def stress_at(self, points: ArrayLike) -> Array:
+        """Return a matrix for each point. Between cells it is that of either. Collective."""
+        return at_points(self.stress, points)
+
+    def displacement_at(self, points: ArrayLike) -> Array:
+        """Return a vector for each point, in the same way."""
+        return at_points(self.displacement, points)
+
+    def _work(self, group: GroupsLike) -> Cofunction:
+        if annotate_tape():
+            raise NotImplementedError(
+                "pyadjoint cannot differentiate a reaction; read it inside stop_annotating()"
+            )
+        return reaction_work(self.solid, self.stress, self.displacement.function_space(), group)
 
 
 def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidSolution:
@@ -159,13 +201,13 @@ def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidS
         a += _compliance(p * Identity(dim), shifted_tau, mu, lam - excess)
         a += inner(p / excess, q) * dx
 
-    loads = [] if solid.force is None else [-inner(solid.force, v) * dx(degree=2 * degree + 3)]
-    known_stress = zero(dim, dim)
-    if solid.traction is not None:
+    loads = [-load for load in displacement_loads(solid, v)]
+    if solid.initial_strain is not None:
+        loads.append(-inner(_free_strain(solid), tau) * dx(degree=2 * degree + 3))
+    if loaded := loaded_groups(solid):
         known_stress = _normal_traction(solid, S)
         # Each cell's terms hold for it, although it may jump across a loaded facet.
         loads.append(-equations(assume_continuous(known_stress)))
-        loads.append(-_on_loaded(solid, inner(solid.traction, v - dot(v, n) * n)))
     held = [DirichletBC(W.sub(1), 0, solid.clamped)] if solid.clamped else []
     moved = []
     for groups, displacement in _displacements(solid):
@@ -191,17 +233,35 @@ def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidS
     counts = {"unknowns": S.dim() + V.dim()} | (
         {} if iterations is None else {"iterations": iterations}
     )
-    if solid.traction is None:
+    if not loaded:
         stress = Function(S).assign(units[0] * w.sub(0))
     else:
         # The normal stress jumps across a loaded facet inside the body.
-        is_broken = with_facets(mesh, solid.loaded, inside=True)
+        is_broken = with_facets(mesh, loaded, inside=True)
         stress = Function(FunctionSpace(mesh, BrokenElement(S.ufl_element())) if is_broken else S)
         stress.interpolate(units[0] * w.sub(0) + known_stress)
-    fields = {name: getattr(solid, name) for name in ("mu", "lam")}
-    if kept := {name: snapshot(each) for name, each in fields.items() if isinstance(each, Expr)}:
-        solid = replace(solid, **kept)
+    solid = copy(solid)
+    for name in ("mu", "lam", "force", "traction", "pressure", "initial_strain"):
+        vars(solid)[name] = _kept(getattr(solid, name))
     return SolidSolution(solid, stress, Function(V).assign(units[1] * w.sub(1)), counts)
+
+
+def _kept(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {group: _kept(each) for group, each in value.items()}
+    return snapshot(value) if isinstance(value, Expr) else value
+
+
+def _free_strain(solid: Solid) -> Expr:
+    """Return the initial strain. What plane strain holds back across the body goes sideways."""
+    given = solid.initial_strain
+    if solid.mesh.topological_dimension == 3:
+        return given
+    in_plane = as_matrix([[given[i, j] for j in range(2)] for i in range(2)])
+    if solid.plane_stress:
+        return in_plane
+    mu, lam = _moduli(solid)
+    return in_plane + lam / (2 * (lam + mu)) * given[2, 2] * Identity(2)
 
 
 def _displacements(solid: Solid) -> list[tuple[Groups | str, Expr]]:
@@ -234,8 +294,8 @@ def _normal_traction(solid: Solid, S: WithGeometry) -> Function:
     n = FacetNormal(solid.mesh)
     stress = Function(facets)
     sigma_nn, tau_nn = (dot(n, each * n) for each in (TrialFunction(facets), TestFunction(facets)))
-    load = _on_loaded(solid, inner(dot(solid.traction, n), tau_nn))
-    _solve_on_tape(solid, inner(sigma_nn, tau_nn) * ds_cell, [load], stress, BY_CELL)
+    loads = traction_work(solid, lambda traction: inner(dot(traction, n), tau_nn))
+    _solve_on_tape(solid, inner(sigma_nn, tau_nn) * ds_cell, loads, stress, BY_CELL)
     return stress
 
 
@@ -245,13 +305,11 @@ def _von_mises(solid: Solid, sigma: Expr) -> Expr:
     if sigma.ufl_shape == (2, 2) and not solid.plane_stress:
         mu, lam = _moduli(solid)
         across = lam / (2 * (lam + mu)) * trace
+        if solid.initial_strain is not None:
+            across -= mu * (3 * lam + 2 * mu) / (lam + mu) * solid.initial_strain[2, 2]
         trace = trace + across
         square = square + across**2
     return sqrt(abs(3 * square - trace**2) / 2)
-
-
-def _on_loaded(solid: Solid, work: Expr) -> Form:
-    return sum(on_facets(work, solid.mesh, solid.loaded))
 
 
 @no_annotations

@@ -5,14 +5,19 @@ from dataclasses import dataclass
 from typing import Any
 
 from firedrake import MeshGeometry
+from ufl.algorithms import extract_type
+from ufl.classes import Expr, FacetNormal
 
 from finat_glue.meshes.checks import inspection_of
-from finat_glue.structures.facets import anywhere, is_inside, with_facets
+from finat_glue.structures.facets import Groups, anywhere, is_inside, with_facets
 from finat_glue.structures.inputs import (
     HUGE,
     GroupsLike,
     Scalar,
     Vector,
+    as_expression,
+    by_cells,
+    by_facets,
     facet_groups,
     known_groups,
     overlap,
@@ -21,6 +26,7 @@ from finat_glue.structures.inputs import (
     require_facet_load,
     require_positive,
     scalar,
+    strain,
     vector,
 )
 from finat_glue.structures.materials import PlaneLambda
@@ -39,7 +45,8 @@ class Solid:
     """
 
     mesh: MeshGeometry
-    #: Lamé's constants of the material, in plane stress too: numbers or UFL expressions.
+    #: Lamé's constants of the material, in plane stress too: numbers, UFL expressions, or
+    #: dictionaries of those by groups of cells.
     mu: Scalar
     lam: Scalar
     force: Vector | None = None
@@ -48,32 +55,65 @@ class Solid:
     #: The displacement of the clamped boundary, or that of some of its groups, if it is not zero.
     displacement: Vector | Mapping[Any, Vector] | None = None
     sliding: GroupsLike = ()
-    #: Where the traction acts, on the boundary or inside.
+    #: Where a single traction or pressure acts, on the boundary or inside.
     loaded: GroupsLike = ()
-    traction: Vector | None = None
+    #: A force per area, or a dictionary of them by groups. Loads on one facet add up.
+    traction: Vector | Mapping[Any, Vector] | None = None
     plane_stress: bool = False
+    #: It pushes on the boundary, and may also be a dictionary by groups.
+    pressure: Scalar | Mapping[Any, Scalar] | None = None
+    #: The strain of the free material, as from heat: a matrix, a scalar such as α ΔT for all three
+    #: directions, or a dictionary of those by groups of cells.
+    initial_strain: Any = None
 
     def __post_init__(self) -> None:
         mesh = self.mesh
         _require_mesh(mesh)
         tidy: dict[str, Any] = {
-            "mu": scalar("mu", self.mu, mesh),
-            "lam": scalar("lam", self.lam, mesh),
+            "mu": by_cells("mu", self.mu, scalar, mesh, must_cover=True),
+            "lam": by_cells("lam", self.lam, scalar, mesh, must_cover=True),
             "sliding": facet_groups("sliding", self.sliding, mesh),
             "loaded": facet_groups("loaded", self.loaded, mesh),
-            "displacement": _displacement(self.displacement, mesh),
+            "displacement": by_facets("displacement", self.displacement, vector, mesh),
+            "traction": by_facets("traction", self.traction, vector, mesh),
+            "pressure": by_facets("pressure", self.pressure, scalar, mesh),
             "plane_stress": self.plane_stress or isinstance(self.lam, PlaneLambda),
         }
         if not (isinstance(self.clamped, str) and self.clamped == EVERYWHERE):
             tidy["clamped"] = facet_groups("clamped", self.clamped, mesh)
-        for name in ("force", "traction"):
-            if (load := getattr(self, name)) is not None:
-                tidy[name] = vector(name, load, mesh)
+        if self.force is not None:
+            tidy["force"] = vector("force", self.force, mesh)
+        if (given := self.initial_strain) is not None:
+            tidy["initial_strain"] = by_cells(
+                "initial_strain", given, strain, mesh, must_cover=False
+            )
+        if isinstance(self.lam, Mapping) and PlaneLambda in map(type, self.lam.values()):
+            raise ValueError("with materials by group, give plane_stress to the Solid alone")
         vars(self).update(tidy)
         if self.plane_stress and mesh.topological_dimension != 2:
             raise ValueError("`plane_stress` needs a plane mesh")
         require_moduli(self)
         _require_conditions(self)
+
+
+def tractions(solid: Solid) -> list[tuple[Groups, Expr]]:
+    """Return each traction and pressure as a force per area, with its groups."""
+    n = FacetNormal(solid.mesh)
+    return _on_groups(solid, solid.traction) + [
+        (groups, -as_expression(pressure) * n)
+        for groups, pressure in _on_groups(solid, solid.pressure)
+    ]
+
+
+def loaded_groups(solid: Solid) -> Groups:
+    """Return all groups that have a traction or a pressure."""
+    return tuple(sorted({group for groups, _ in tractions(solid) for group in groups}))
+
+
+def _on_groups(solid: Solid, load: Any) -> list[tuple[Groups, Any]]:
+    if isinstance(load, dict):
+        return [((group,), value) for group, value in load.items()]
+    return [] if load is None else [(solid.loaded, load)]
 
 
 def require_moduli(solid: Solid) -> None:
@@ -98,7 +138,8 @@ def require_solvable(solid: Solid) -> None:
         parts.require_held(is_held, "hold it with `clamped`, or more `sliding`")
     elif not anywhere(mesh, ~is_inside(mesh)):
         raise ValueError("the body can move rigidly, as it has no boundary to clamp")
-    if solid.force is None and solid.traction is None and solid.displacement is None:
+    loads = solid.force, solid.traction, solid.pressure, solid.displacement, solid.initial_strain
+    if all(load is None for load in loads):
         raise ValueError(
             f"the body has no load: give `loaded`, or `force` alone, or `displacement`; "
             f"{known_groups(mesh)}"
@@ -118,28 +159,31 @@ def _require_mesh(mesh: MeshGeometry) -> None:
         )
 
 
-def _displacement(given: Any, mesh: MeshGeometry) -> Any:
-    if not isinstance(given, Mapping):
-        return None if given is None else vector("displacement", given, mesh)
-    moved = [
-        (group, vector("displacement", value, mesh))
-        for groups, value in given.items()
-        for group in facet_groups("displacement", groups, mesh)
-    ]
-    if len(dict(moved)) < len(moved):
-        raise ValueError("`displacement` names a group twice")
-    return dict(moved) or None
+def _require_facet_loads(solid: Solid) -> None:
+    loads = {"traction": solid.traction, "pressure": solid.pressure}
+    single = {name: x for name, x in loads.items() if x is not None and not isinstance(x, dict)}
+    for name, load in (single or {"traction": None}).items():
+        require_facet_load(
+            name, load if load is None else as_expression(load), solid.loaded, solid.mesh
+        )
+    for groups, load in tractions(solid):
+        if extract_type(load, FacetNormal) and with_facets(solid.mesh, groups, inside=True):
+            raise ValueError(
+                f"the groups {groups} have facets inside the body, where a load along the normal "
+                "has no direction; give a `traction` by its components"
+            )
 
 
 def _require_conditions(solid: Solid) -> None:
     mesh = solid.mesh
     clamped = solid.clamped
-    require_facet_load("traction", solid.traction, solid.loaded, mesh)
+    _require_facet_loads(solid)
+    loaded = loaded_groups(solid)
     moved = [*solid.displacement] if isinstance(solid.displacement, dict) else []
     if moved and (clamped == EVERYWHERE or not {*moved} <= {*clamped}):
         raise ValueError(f"the displaced groups {moved} must be listed in `clamped` too")
     if clamped == EVERYWHERE:
-        if solid.sliding or solid.loaded:
+        if solid.sliding or loaded:
             raise ValueError(
                 "by default the whole boundary is clamped; with `sliding` or `loaded`, give "
                 "`clamped` as a tuple of numbers, which may be empty"
@@ -150,7 +194,7 @@ def _require_conditions(solid: Solid) -> None:
             raise ValueError("`displacement` moves what is `clamped`, and no group is")
         require_counted_once("clamped", clamped, mesh)
     fixed = tuple(group for group in clamped if group not in moved)
-    if overlap(mesh, [fixed, *zip(moved), solid.sliding, solid.loaded]):
+    if overlap(mesh, [fixed, *zip(moved), solid.sliding, loaded]):
         raise ValueError(
             "give `clamped`, `displacement`, `sliding` and `loaded` groups that do not overlap; "
             f"{known_groups(mesh)}"

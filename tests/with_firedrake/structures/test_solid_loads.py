@@ -1,0 +1,122 @@
+"""Loads and materials by group, initial strains, reactions and values at points."""
+
+from functools import cache
+
+import elasticity
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake.adjoint import Control, compute_derivative
+from gmsh_files import STORED
+from taped_models import recording
+
+from finat_glue.structures import Solid, lame_constants, solve_solid
+from finat_glue.structures.solid.equations import SOLVERS
+
+YOUNG = 210e9
+POISSON = 0.3
+STEEL = lame_constants(YOUNG, POISSON)
+
+
+@cache
+def halves():
+    """The unit square, whose cells have the group 7 on the left and 8 on the right."""
+    mesh = fd.UnitSquareMesh(4, 2)
+    x = fd.SpatialCoordinate(mesh)[0]
+    left = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(x < 0.5, 1, 0))
+    return fd.RelabeledMesh(mesh, [left, fd.Function(left).assign(1 - left)], [7, 8])
+
+
+@pytest.mark.parallel([1, 3])
+def test_two_materials_in_a_row_under_a_traction_and_a_pressure():
+    moduli = lame_constants({7: 2, 8: 4}, 0)
+    solid = Solid(halves(), *moduli, clamped=1, traction={2: (5, 0)}, pressure={2: 2})
+    found = solve_solid(solid, 2)
+    assert np.allclose(found.stress_at([[0.2, 0.3], [1, 1]]), [[3, 0], [0, 0]])
+    assert np.allclose(found.displacement_at([[0.5, 0.3], [1, 1]]), [[0.75, 0], [1.125, 0]])
+    assert np.allclose(found.reaction(1), [-3, 0])
+    assert found.reaction_moment(1) == pytest.approx(1.5)
+    with pytest.raises(ValueError, match=r"\[1.05, 0.5\] is off the body"):
+        found.stress_at([[0.5, 0.5], [1.05, 0.5]])
+    assert halves().tolerance == 0.5
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_the_reactions_of_a_cantilever_on_a_coarse_mesh(solver):
+    load = fd.Constant([0, -1e6])
+    solid = Solid(halves(), *STEEL, clamped=1, traction={2: load}, force=(0, -2e5))
+    found = solve_solid(solid, 2, solver)
+    load.assign([0, 0])
+    assert np.allclose(found.reaction(1), [0, 1.2e6], rtol=0, atol=1e-3)
+    assert found.reaction_moment(1, about=(0, 0.5)) == pytest.approx(1.1e6, rel=1e-9)
+    assert found.reaction_moment(1, about=(1, 0)) == pytest.approx(-1e5, rel=1e-8)
+
+
+def test_supports_that_meet_in_an_edge_balance_the_load():
+    solid = Solid(
+        fd.UnitCubeMesh(2, 1, 1), *STEEL, clamped=(1, 3), sliding=5, traction={2: (1, 2, 3)}
+    )
+    found = solve_solid(solid, 1)
+    assert np.allclose(sum(map(found.reaction, (1, 3, 5))), [-1, -2, -3])
+    assert np.allclose(found.reaction(5)[:2], 0)
+    assert np.allclose(found.reaction_moment((1, 3, 5)), -np.cross([1, 0.5, 0.5], [1, 2, 3]))
+    with pytest.raises(ValueError, match="only a support has a reaction"):
+        found.reaction(2)
+
+
+@pytest.mark.parametrize("poisson", [POISSON, 0.499])
+@pytest.mark.parametrize("plane_stress", [False, True])
+def test_a_heated_bar_between_two_walls(plane_stress, poisson):
+    """The closed forms are those of Hooke's law with the strain 0 along the bar."""
+    heat = 1.2e-5 * 100
+    moduli = lame_constants(YOUNG, poisson)
+    supports = {"clamped": (), "sliding": (1, 2, 3)}
+    solid = Solid(halves(), *moduli, **supports, initial_strain=heat, plane_stress=plane_stress)
+    found = solve_solid(solid, 2)
+    stress = YOUNG * heat / (1 if plane_stress else 1 - poisson)
+    assert np.allclose(found.reaction(1) / stress, [1, 0])
+    assert found.readings()["max_von_mises"] == pytest.approx(stress)
+    bulge = heat + poisson * stress / YOUNG * (1 if plane_stress else 2)
+    assert found.displacement_at([[0.5, 1]])[0, 1] == pytest.approx(bulge)
+
+
+def test_an_initial_strain_of_one_group_and_its_derivative():
+    mesh = halves()
+    with recording():
+        swelling = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=0.1)
+        solid = Solid(mesh, 1, 0, clamped=1, initial_strain={8: [[swelling, 0], [0, 0]]})
+        found = solve_solid(solid, 2)
+        stretch = fd.assemble(found.displacement[0] * fd.ds(2))
+        for reading in (lambda: found.reaction(1), lambda: found.stress_at([[0, 0]])):
+            with pytest.raises(NotImplementedError, match="pyadjoint"):
+                reading()
+        slope = compute_derivative(stretch, Control(swelling))
+    assert (stretch, slope.dat.data_ro[0]) == pytest.approx((0.05, 0.5))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"traction": {9: (1, 0)}}, "9 is among those that have no facets"),
+        ({"pressure": {1: 3}}, "do not overlap"),
+        ({"pressure": 3}, "`loaded` and `pressure` go together"),
+        ({"mu": {7: 1}}, "some cells have no `mu`"),
+        ({"mu": {7: 1, (7, 8): 2}}, "overlap"),
+        ({"mu": {7: 1, 8: -1}}, "must be positive"),
+        ({"lam": {"steel": 1}}, r"'steel' is none; the groups of cells are \[7, 8\]"),
+        ({"initial_strain": (1, 2)}, "a scalar or a square matrix"),
+        ({"lam": lame_constants({7: 1, 8: 2}, 0.3, plane_stress=True)[1]}, "to the Solid alone"),
+    ],
+)
+def test_refusals(changes, message):
+    with pytest.raises(ValueError, match=message):
+        Solid(halves(), **{"mu": 1, "lam": 0, "clamped": 1} | changes)
+
+
+@pytest.mark.parametrize("load", ["--load 8 2 0", "--load 8 -2"])
+def test_the_command_line(load):
+    options = f"--clamped 1 --poisson 0 {load} --initial-strain 0"
+    (row,) = elasticity.main(
+        ["--mesh", str(STORED / "facet_in_two_groups.msh"), *options.split()]
+    ).rows
+    assert row["max_von_mises"] == pytest.approx(2)
