@@ -12,6 +12,7 @@ from finat_glue.structures.shell.picture import draw_shell
 from finat_glue.structures.shell.problem import Shell
 from finat_glue.structures.shell.solvers import load_steps, solve_shell
 from finat_glue.structures.shell.surfaces import Surface
+from finat_glue.structures.solid.anisotropy import Material
 from finat_glue.structures.solid.equations import SolidSolution, solve_solid
 from finat_glue.structures.solid.problem import Solid
 from finat_glue.structures.supports import Support
@@ -19,6 +20,7 @@ from finat_glue.structures.supports import Support
 __all__ = [
     "KirchhoffLove",
     "Koiter",
+    "Material",
     "Shell",
     "Solid",
     "SolidSolution",

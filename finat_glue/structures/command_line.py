@@ -26,6 +26,7 @@ from finat_glue.structures.parts import Parts
 from finat_glue.structures.shell.problem import Shell, require_degree
 from finat_glue.structures.shell.problem import require_solvable as require_solvable_shell
 from finat_glue.structures.shell.surfaces import Surface, parts_of
+from finat_glue.structures.solid.anisotropy import Material
 from finat_glue.structures.solid.problem import Solid
 from finat_glue.structures.solid.problem import require_solvable as require_solvable_solid
 from finat_glue.structures.supports import Support
@@ -69,6 +70,13 @@ def add_solid_options(parser: ArgumentParser) -> None:
         metavar=("GROUP", "YOUNG", "POISSON"),
         help="repeated, one for each region",
     )
+    add(
+        "--orthotropic",
+        type=float,
+        nargs=9,
+        metavar=("E1", "E2", "E3", "NU12", "NU13", "NU23", "G12", "G13", "G23"),
+        help="one material for the whole body, with its axes along x, y and z",
+    )
 
 
 def solid_from_options(options: Namespace, refinements: int = 0) -> Solid | None:
@@ -102,7 +110,7 @@ def solid_from_options(options: Namespace, refinements: int = 0) -> Solid | None
     with _told_with_flags(force="body_force", displacement="displaced"):
         solid = Solid(
             mesh,
-            *_materials(mesh, options),
+            **_materials(mesh, options),
             force=options.body_force,
             clamped=(*clamped, *moved),
             displacement=moved,
@@ -133,7 +141,11 @@ def _by_group(
     return values
 
 
-def _materials(mesh: MeshGeometry, options: Namespace) -> tuple[Function, Function]:
+def _materials(mesh: MeshGeometry, options: Namespace) -> dict[str, Any]:
+    if options.orthotropic:
+        if options.material or options.young is not None:
+            raise ValueError("--orthotropic takes the place of --young and --material")
+        return {"material": Material.orthotropic(*np.reshape(options.orthotropic, (3, 3)))}
     young = 1.0 if options.young is None else options.young
     default = lame_constants(young, options.poisson)
     mu, lam = (Function(FunctionSpace(mesh, "DG", 0)).assign(value) for value in default)
@@ -154,7 +166,7 @@ def _materials(mesh: MeshGeometry, options: Namespace) -> tuple[Function, Functi
             "some cells have no --material. Give them one, or --young for all that are left; "
             f"the groups of cells are {mesh.cell_groups}"
         )
-    return mu, lam
+    return {"mu": mu, "lam": lam}
 
 
 def add_shell_options(parser: ArgumentParser) -> None:

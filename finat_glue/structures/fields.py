@@ -34,18 +34,18 @@ def at_points(field: Function, points: ArrayLike) -> Array:
         raise NotImplementedError(
             "pyadjoint cannot differentiate an array of values; interpolate to a VertexOnlyMesh"
         )
-    points = mesh.comm.bcast(np.asarray(points, dtype=float))
-    if points.ndim != 2 or points.shape[1] != dim or not np.isfinite(points).all():
+    places = mesh.comm.bcast(np.asarray(points, dtype=float))
+    if places.ndim != 2 or places.shape[1] != dim or not np.isfinite(places).all():
         raise ValueError(f"give a list of points, each of {dim} finite coordinates")
     tolerance = mesh.tolerance
     try:
         evaluator = PointEvaluator(
-            mesh, points, tolerance=OUTSIDE, missing_points_behaviour="ignore"
+            mesh, places, tolerance=OUTSIDE, missing_points_behaviour="ignore"
         )
-        values = evaluator.evaluate(field).reshape(len(points), *field.ufl_shape)
+        values = evaluator.evaluate(field).reshape(len(places), *field.ufl_shape)
     finally:
         mesh.tolerance = tolerance
-    for point in points[np.isnan(values).any(axis=tuple(range(1, values.ndim)))][:1]:
+    for point in places[np.isnan(values).any(axis=tuple(range(1, values.ndim)))][:1]:
         raise ValueError(f"the point {point.tolist()} is off the body")
     return values
 

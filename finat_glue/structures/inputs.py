@@ -76,20 +76,17 @@ def vector(name: str, value: Any, mesh: MeshGeometry) -> Expr:
 
 def strain(name: str, value: Any, mesh: MeshGeometry) -> Expr:
     """Return a 3 × 3 matrix. A scalar is the same in all directions, also across a plane body."""
-    if isinstance(value, list | tuple | np.ndarray) and np.iterable(value):
-        is_square = all(np.iterable(row) and len(row) == len(value) for row in value)
-        if is_square and len(value):
-            value = as_matrix([[as_expression(scalar(name, x, mesh)) for x in r] for r in value])
-    if isinstance(value, list | tuple) or getattr(value, "ufl_shape", ()):
-        size = len(value) if isinstance(value, list | tuple) else value.ufl_shape[0]
-        if (
-            getattr(value, "ufl_shape", ()) != (size, size)
-            or not mesh.geometric_dimension <= size <= 3
-        ):
-            raise ValueError(f"`{name}` needs a scalar or a square matrix, not {_described(value)}")
-        rows = [[value[i, j] if max(i, j) < size else 0 for j in range(3)] for i in range(3)]
-        return _on_mesh(name, as_matrix(rows), mesh)
-    return as_expression(scalar(name, value, mesh)) * Identity(3)
+    is_listed = isinstance(value, list | tuple | np.ndarray)
+    entries = np.array(value, dtype=object) if is_listed else value
+    shape = entries.shape if is_listed else getattr(value, "ufl_shape", None)
+    if not shape:
+        return as_expression(scalar(name, value, mesh)) * Identity(3)
+    if shape not in ((3, 3), (mesh.geometric_dimension,) * 2):
+        raise ValueError(f"`{name}` needs a scalar or a square matrix, not {_described(value)}")
+    matrix = np.zeros((3, 3), dtype=object)
+    for at in np.ndindex(shape):
+        matrix[at] = as_expression(scalar(name, entries[at], mesh))
+    return as_matrix(matrix.tolist())
 
 
 def by_facets(
@@ -134,11 +131,11 @@ def by_cells(
 
 
 def _in_cell_groups(name: str, given: Any, mesh: MeshGeometry) -> np.ndarray:
-    names = groups_of(mesh, "cell") or {}
+    names = groups_of(mesh, "cell")
     labels = label_values(mesh.topology_dm, CELL_SETS_LABEL)
     points = []
     for group in given if isinstance(given, tuple) else [given]:
-        number = names.get(group) if isinstance(group, str) else group
+        number = names.get(group) if names and isinstance(group, str) else group
         if isinstance(number, bool) or number not in labels:
             raise ValueError(
                 f"`{name}` takes groups of cells, and {group!r} is none; {_known_cell_groups(mesh)}"

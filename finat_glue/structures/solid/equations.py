@@ -28,16 +28,12 @@ from firedrake import (
     TrialFunction,
     TrialFunctions,
     action,
-    as_matrix,
     assemble,
     dot,
     ds,
     dx,
     inner,
-    min_value,
-    real,
     sqrt,
-    tr,
 )
 from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import ArrayLike
@@ -54,7 +50,7 @@ from finat_glue.solvers.options import solver_options
 from finat_glue.structures.facets import FreeBoundary, Groups, with_facets
 from finat_glue.structures.fields import at_nodes, at_points, largest
 from finat_glue.structures.inputs import GroupsLike, require_finite_load
-from finat_glue.structures.materials import PlaneLambda
+from finat_glue.structures.solid.laws import law_of, von_mises
 from finat_glue.structures.solid.loads import displacement_loads, traction_work
 from finat_glue.structures.solid.problem import (
     EVERYWHERE,
@@ -67,8 +63,6 @@ from finat_glue.structures.solid.reactions import on_motions, reaction_work
 from finat_glue.structures.tape import Equilibrium, assembled, snapshot, without_derivative
 
 SOLVERS = "conforming", "hybrid", "hybrid-iterative"
-#: Above this λ/μ, which is a Poisson ratio of 0.476, the pressure is an unknown of its own.
-NEARLY_INCOMPRESSIBLE = 20
 #: Exact if no two cells are coupled. PETSc's test of the pivots would depend on the units.
 BY_CELL = {
     "ksp_type": "preonly",
@@ -91,7 +85,7 @@ class SolidSolution(NamedTuple):
     def fields(self) -> list[Function]:
         """Return the stress, the displacement and the von Mises stress, for a `VTKFile`."""
         values = {"stress": self.stress, "displacement": self.displacement}
-        values["von_mises"] = _von_mises(self.solid, self.stress)
+        values["von_mises"] = von_mises(self.solid, self.stress)
         degree = self.displacement.ufl_element().degree()
         return [at_nodes(value, degree, name) for name, value in values.items()]
 
@@ -104,12 +98,12 @@ class SolidSolution(NamedTuple):
         degree = self.displacement.ufl_element().degree()
         sizes = {
             "max_displacement": sqrt(dot(u, u)),
-            "max_von_mises": _von_mises(self.solid, self.stress),
+            "max_von_mises": von_mises(self.solid, self.stress),
         }
         return {
             name: without_derivative(name, size, partial(largest, size, degree))
             for name, size in sizes.items()
-        } | {"compliance": assemble(_compliance(self.stress, self.stress, *_moduli(self.solid)))}
+        } | {"compliance": assemble(law_of(self.solid).compliance(self.stress, self.stress))}
 
     def reaction(self, group: GroupsLike) -> Array:
         """Return the force with which a clamped or sliding group, or several, act on the body.
@@ -163,7 +157,7 @@ def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidS
     n = FacetNormal(solid.mesh)
     dim = solid.mesh.topological_dimension
     S, V = _spaces(mesh, natural("degree", degree, least=1))
-    mu, lam = _moduli(solid)
+    law = law_of(solid)
     if solver not in SOLVERS:
         raise ValueError(
             f"There are options for {', '.join(map(repr, SOLVERS))}, not for {solver!r}."
@@ -171,10 +165,11 @@ def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidS
     parameters = solver_options(solver)
     require_moduli(solid)
     require_solvable(solid)
-    has_pressure = largest(lam / mu, mesh=mesh) > NEARLY_INCOMPRESSIBLE
+    excess = law.excess()
+    has_pressure = excess is not None
     W = MixedFunctionSpace([S, V] + [FunctionSpace(mesh, "DG", degree)] * has_pressure)
     # These make the unknowns pure numbers, so that the solvers do the same in any units.
-    modulus = largest(mu, mesh=mesh)
+    modulus = law.modulus()
     h = _cell_size(mesh)
     units = [Constant(each) for each in (modulus * h ** (2 * dim - 2), h**2, modulus)]
     (sigma, u, *pressure), (tau, v, *test_pressure) = (
@@ -183,27 +178,22 @@ def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidS
 
     def equations(sigma: Expr) -> Form:
         """Return the terms that hold the stress."""
-        return _compliance(sigma, shifted_tau, mu, lam - excess) - derivative_form(
-            v, sigma, "right"
-        )
+        return law.compliance(sigma, shifted_tau, excess) - derivative_form(v, sigma, "right")
 
-    excess = 0
     shifted_tau = tau
     if has_pressure:
         # With p = -excess · div u, the stress σ + p I is that of an ordinary material.
         (p,) = pressure
         (q,) = test_pressure
-        bulk = lam + 2 * mu / dim
-        excess = bulk - min_value(real(bulk / 2), real(6 * mu))
         shifted_tau = tau + q * Identity(dim)
     a = equations(sigma) - derivative_form(u, tau, "right")
     if has_pressure:
-        a += _compliance(p * Identity(dim), shifted_tau, mu, lam - excess)
+        a += law.compliance(p * Identity(dim), shifted_tau, excess)
         a += inner(p / excess, q) * dx
 
     loads = [-load for load in displacement_loads(solid, v)]
     if solid.initial_strain is not None:
-        loads.append(-inner(_free_strain(solid), tau) * dx(degree=2 * degree + 3))
+        loads.append(-inner(law.free_strain(), tau) * dx(degree=2 * degree + 3))
     if loaded := loaded_groups(solid):
         known_stress = _normal_traction(solid, S)
         # Each cell's terms hold for it, although it may jump across a loaded facet.
@@ -252,18 +242,6 @@ def _kept(value: Any) -> Any:
     return snapshot(value) if isinstance(value, Expr) else value
 
 
-def _free_strain(solid: Solid) -> Expr:
-    """Return the initial strain. What plane strain holds back across the body goes sideways."""
-    given = solid.initial_strain
-    if solid.mesh.topological_dimension == 3:
-        return given
-    in_plane = as_matrix([[given[i, j] for j in range(2)] for i in range(2)])
-    if solid.plane_stress:
-        return in_plane
-    mu, lam = _moduli(solid)
-    return in_plane + lam / (2 * (lam + mu)) * given[2, 2] * Identity(2)
-
-
 def _displacements(solid: Solid) -> list[tuple[Groups | str, Expr]]:
     """Return the parts of the clamped boundary that move, each with its displacement."""
     if isinstance(given := solid.displacement, dict):
@@ -280,14 +258,6 @@ def _spaces(mesh: MeshGeometry, degree: int) -> tuple[WithGeometry, WithGeometry
     )
 
 
-def _compliance(sigma: Expr, tau: Expr, mu: Expr, lam: Expr) -> Form:
-    """Return (Aσ, τ)."""
-    dim = sigma.ufl_shape[0]
-    return (
-        inner(sigma - lam / (2 * mu + dim * lam) * tr(sigma) * Identity(dim), tau) / (2 * mu) * dx
-    )
-
-
 def _normal_traction(solid: Solid, S: WithGeometry) -> Function:
     """Return a broken stress with σ_nn = t·n on the loaded facets, and zero on the others."""
     facets = FunctionSpace(solid.mesh, BrokenElement(S.ufl_element()["facet"]))
@@ -297,33 +267,6 @@ def _normal_traction(solid: Solid, S: WithGeometry) -> Function:
     loads = traction_work(solid, lambda traction: inner(dot(traction, n), tau_nn))
     _solve_on_tape(solid, inner(sigma_nn, tau_nn) * ds_cell, loads, stress, BY_CELL)
     return stress
-
-
-def _von_mises(solid: Solid, sigma: Expr) -> Expr:
-    trace = tr(sigma)
-    square = inner(sigma, sigma)
-    if sigma.ufl_shape == (2, 2) and not solid.plane_stress:
-        mu, lam = _moduli(solid)
-        across = lam / (2 * (lam + mu)) * trace
-        if solid.initial_strain is not None:
-            across -= mu * (3 * lam + 2 * mu) / (lam + mu) * solid.initial_strain[2, 2]
-        trace = trace + across
-        square = square + across**2
-    return sqrt(abs(3 * square - trace**2) / 2)
-
-
-@no_annotations
-def _moduli(solid: Solid) -> tuple[Expr, Expr]:
-    """Return μ and λ of the law in the mesh's dimension."""
-    mu = solid.mu
-    lam = solid.lam
-    if solid.plane_stress and not isinstance(lam, PlaneLambda):
-        lam = 2 * mu * lam / (2 * mu + lam)
-    constants = FunctionSpace(solid.mesh, "DG", 0)
-    mu, lam = (
-        each if isinstance(each, Expr) else Function(constants).assign(each) for each in (mu, lam)
-    )
-    return mu, lam
 
 
 @no_annotations

@@ -31,6 +31,7 @@ from finat_glue.structures.inputs import (
 )
 from finat_glue.structures.materials import PlaneLambda
 from finat_glue.structures.parts import Parts
+from finat_glue.structures.solid.anisotropy import Material
 from finat_glue.structures.supports import solid_is_held
 
 EVERYWHERE = "on_boundary"
@@ -47,8 +48,8 @@ class Solid:
     mesh: MeshGeometry
     #: Lamé's constants of the material, in plane stress too: numbers, UFL expressions, or
     #: dictionaries of those by groups of cells.
-    mu: Scalar
-    lam: Scalar
+    mu: Any = None
+    lam: Any = None
     force: Vector | None = None
     #: Groups on the boundary, or "on_boundary".
     clamped: GroupsLike = EVERYWHERE
@@ -65,13 +66,13 @@ class Solid:
     #: The strain of the free material, as from heat: a matrix, a scalar such as α ΔT for all three
     #: directions, or a dictionary of those by groups of cells.
     initial_strain: Any = None
+    #: In place of `mu` and `lam`: a `Material`, or a dictionary of them by groups of cells.
+    material: Material | Mapping[Any, Material] | None = None
 
     def __post_init__(self) -> None:
         mesh = self.mesh
         _require_mesh(mesh)
         tidy: dict[str, Any] = {
-            "mu": by_cells("mu", self.mu, scalar, mesh, must_cover=True),
-            "lam": by_cells("lam", self.lam, scalar, mesh, must_cover=True),
             "sliding": facet_groups("sliding", self.sliding, mesh),
             "loaded": facet_groups("loaded", self.loaded, mesh),
             "displacement": by_facets("displacement", self.displacement, vector, mesh),
@@ -81,6 +82,13 @@ class Solid:
         }
         if not (isinstance(self.clamped, str) and self.clamped == EVERYWHERE):
             tidy["clamped"] = facet_groups("clamped", self.clamped, mesh)
+        if self.material is None:
+            for name in ("mu", "lam"):
+                tidy[name] = by_cells(name, getattr(self, name), scalar, mesh, must_cover=True)
+        elif self.mu is not None or self.lam is not None:
+            raise ValueError("give either `mu` and `lam`, or a `material`")
+        else:
+            by_cells("material", self.material, _one_if_material, mesh, must_cover=True)
         if self.force is not None:
             tidy["force"] = vector("force", self.force, mesh)
         if (given := self.initial_strain) is not None:
@@ -118,6 +126,8 @@ def _on_groups(solid: Solid, load: Any) -> list[tuple[Groups, Any]]:
 
 def require_moduli(solid: Solid) -> None:
     """Raise a ValueError unless every strain takes energy, with the fields' present values."""
+    if solid.material is not None:
+        return
     require_positive("the shear modulus `mu`", solid.mu)
     require_between(
         solid.lam / solid.mu,
@@ -157,6 +167,14 @@ def _require_mesh(mesh: MeshGeometry) -> None:
             "the mesh is a surface in space. A plane body must lie at constant z; "
             "a solid needs a Physical Volume and gmsh -3"
         )
+
+
+def _one_if_material(name: str, value: object, _: MeshGeometry) -> int:
+    if not isinstance(value, Material):
+        raise ValueError(
+            f"`{name}` needs a Material, such as Material.orthotropic(...), not {value!r}"
+        )
+    return 1
 
 
 def _require_facet_loads(solid: Solid) -> None:

@@ -22,6 +22,7 @@ from finat_glue.structures import Solid, lame_constants, solve_solid
 from finat_glue.structures.fields import at_nodes
 from finat_glue.structures.solid import equations as solids
 from finat_glue.structures.solid.equations import SOLVERS
+from finat_glue.structures.solid.laws import law_of
 
 BRACKET = ROOT / "examples" / "meshes" / "bracket.msh"
 LAYERS = f"--mesh {STORED}/cells_in_two_groups_22.msh --clamped 1 --loaded 2"
@@ -36,7 +37,7 @@ def last_row(path, options):
 
 
 def work(body, stress):
-    return fd.assemble(solids._compliance(stress, stress, *solids._moduli(body)))
+    return fd.assemble(law_of(body).compliance(stress, stress))
 
 
 @pytest.mark.parametrize("degree", [1, 2])

@@ -1,4 +1,4 @@
-"""Loads and materials by group, initial strains, reactions and values at points."""
+"""Loads and materials by group, anisotropy, initial strains, reactions and values at points."""
 
 from functools import cache
 
@@ -10,7 +10,7 @@ from firedrake.adjoint import Control, compute_derivative
 from gmsh_files import STORED
 from taped_models import recording
 
-from finat_glue.structures import Solid, lame_constants, solve_solid
+from finat_glue.structures import Material, Solid, lame_constants, solve_solid
 from finat_glue.structures.solid.equations import SOLVERS
 
 YOUNG = 210e9
@@ -66,18 +66,72 @@ def test_supports_that_meet_in_an_edge_balance_the_load():
 
 @pytest.mark.parametrize("poisson", [POISSON, 0.499])
 @pytest.mark.parametrize("plane_stress", [False, True])
-def test_a_heated_bar_between_two_walls(plane_stress, poisson):
+@pytest.mark.parametrize("as_material", [False, True])
+def test_a_heated_bar_between_two_walls(as_material, plane_stress, poisson):
     """The closed forms are those of Hooke's law with the strain 0 along the bar."""
     heat = 1.2e-5 * 100
-    moduli = lame_constants(YOUNG, poisson)
+    given = dict(zip(("mu", "lam"), lame_constants(YOUNG, poisson), strict=True))
+    if as_material:
+        given = {"material": Material.isotropic(YOUNG, poisson)}
     supports = {"clamped": (), "sliding": (1, 2, 3)}
-    solid = Solid(halves(), *moduli, **supports, initial_strain=heat, plane_stress=plane_stress)
+    solid = Solid(halves(), **given, **supports, initial_strain=heat, plane_stress=plane_stress)
     found = solve_solid(solid, 2)
     stress = YOUNG * heat / (1 if plane_stress else 1 - poisson)
     assert np.allclose(found.reaction(1) / stress, [1, 0])
     assert found.readings()["max_von_mises"] == pytest.approx(stress)
     bulge = heat + poisson * stress / YOUNG * (1 if plane_stress else 2)
     assert found.displacement_at([[0.5, 1]])[0, 1] == pytest.approx(bulge)
+
+
+PLY = {"young": (140e9, 10e9, 9e9), "poisson": (0.3, 0.28, 0.4), "shear": (5e9, 4.5e9, 3e9)}
+
+
+def test_a_ply_that_is_pulled_off_its_axis():
+    """The compliances are those of classical laminate theory."""
+    c = np.cos(0.5)
+    s = np.sin(0.5)
+    ply = Material.orthotropic(**PLY, axes=[[c, s, 0], [-s, c, 0], [0, 0, 1]])
+    S11, S22, S12, S66 = 1 / 140e9, 1 / 10e9, -0.3 / 140e9, 1 / 5e9
+    along = S11 * c**4 + (2 * S12 + S66) * s**2 * c**2 + S22 * s**4
+    across = S12 * (s**4 + c**4) + (S11 + S22 - S66) * s**2 * c**2
+    shear = (2 * S11 - 2 * S12 - S66) * s * c**3 - (2 * S22 - 2 * S12 - S66) * s**3 * c
+    x, y = fd.SpatialCoordinate(halves())
+    exact = fd.Constant(1e6) * fd.as_vector([along * x, shear * x + across * y])
+    options = {"clamped": 1, "displacement": exact, "traction": {2: (1e6, 0)}, "plane_stress": True}
+    found = solve_solid(Solid(halves(), material={(7, 8): ply}, **options), 2, "hybrid")
+    assert np.allclose(found.stress_at([[0.1, 0.9], [0.8, 0.4]]) / 1e6, [[1, 0], [0, 0]])
+    assert fd.norm(found.displacement - exact) < 1e-9 * fd.norm(exact)
+
+
+def test_a_stiffness_matrix_in_three_dimensions():
+    root = np.random.default_rng(0).normal(size=(6, 6))
+    stiffness = root @ root.T + np.eye(6)
+    xx, yy, zz, yz, xz, xy = stiffness @ np.arange(1, 7)
+    mesh = fd.UnitCubeMesh(1, 1, 1)
+    moved = fd.Constant([[1, 6, 5], [0, 2, 4], [0, 0, 3]]) * fd.SpatialCoordinate(mesh)
+    found = solve_solid(Solid(mesh, material=Material(stiffness), displacement=moved), 1)
+    expected = [[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]]
+    assert np.allclose(found.stress_at([[0.2, 0.3, 0.4]]), expected)
+    assert np.allclose(found.reaction("on_boundary"), 0)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Material(np.diag([1, 1, 1, 1, 1, -1])), "not positive definite"),
+        (lambda: Material(np.eye(6) + np.eye(6, k=1) / 10), "must be symmetric"),
+        (lambda: Material(np.eye(3)), "6 × 6 finite numbers"),
+        (lambda: Material.isotropic(1, 0.5), "not positive definite"),
+        (lambda: Material.orthotropic(**PLY | {"poisson": (4, 0, 0)}), "not positive definite"),
+        (lambda: Material.orthotropic(**PLY, axes=np.ones((3, 3))), "at right angles"),
+        (lambda: Solid(halves(), 1, 1, material=Material(np.eye(6))), "either `mu` and `lam`"),
+        (lambda: Solid(halves(), material=np.eye(6)), "needs a Material"),
+        (lambda: Solid(halves()), "`mu` needs a number"),
+    ],
+)
+def test_impossible_materials(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
 
 
 def test_an_initial_strain_of_one_group_and_its_derivative():
@@ -113,7 +167,7 @@ def test_refusals(changes, message):
         Solid(halves(), **{"mu": 1, "lam": 0, "clamped": 1} | changes)
 
 
-@pytest.mark.parametrize("load", ["--load 8 2 0", "--load 8 -2"])
+@pytest.mark.parametrize("load", ["--load 8 2 0", "--load 8 -2 --orthotropic 3 2 1 0 0 0 1 1 1"])
 def test_the_command_line(load):
     options = f"--clamped 1 --poisson 0 {load} --initial-strain 0"
     (row,) = elasticity.main(
