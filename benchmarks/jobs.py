@@ -13,7 +13,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+#: Those of the checkout that is measured, which comes first on the path.
+EXAMPLES = Path(os.environ["PYTHONPATH"].split(os.pathsep)[0]) / "examples"
 
 
 def job(name: str, *arguments: object, cache: Path | None = None, ranks: int = 1) -> Any:

@@ -169,7 +169,7 @@ def lifting_beside_ngsolve(folder: Path) -> Rows:
 
 
 def beside_a_checkout(folder: Path) -> Rows:
-    """BASELINE names the folder of another commit. Our jobs then run on its packages."""
+    """BASELINE names the folder of another commit. Our jobs run on both, the best of three."""
     cases: dict[str, tuple[str, list | None, list]] = {
         "4D lifting": ("four_dimensional_jobs.lifting", [[1, 1, 1, 2]], [[6, 6, 6, 6]]),
         "3D lifting": ("four_dimensional_jobs.lifting_3d", [2], [20]),
@@ -182,14 +182,14 @@ def beside_a_checkout(folder: Path) -> Rows:
     }
     ours = os.environ.get("PYTHONPATH", "")
     for work, (name, small, large) in cases.items() if os.environ.get("BASELINE") else ():
-        results = []
-        for path in (os.environ["BASELINE"], ours):
+        results: dict[str, list] = {os.environ["BASELINE"]: [], ours: []}
+        for path in 3 * [*results]:
             os.environ["PYTHONPATH"] = path
-            if small:
+            if small and not results[path]:
                 job(name, *small, cache=folder)
-            results.append(job(name, *large, cache=folder if small else None))
-        for key in sorted({"seconds", "GB above the imports"} & {*results[0]}):
-            old, new = (each[key] for each in results)
+            results[path].append(job(name, *large, cache=folder if small else None))
+        for key in sorted({"seconds", "GB above the imports"} & {*results[ours][0]}):
+            old, new = (min(run[key] for run in runs) for runs in results.values())
             yield {"work": f"{work}, {key}", "baseline": old, "ours": new, "ratio": new / old}
 
 

@@ -24,10 +24,10 @@ from finat_glue.structures import (
     Support,
     Surface,
     load_steps,
-    shell_solvers,
     solve_shell,
 )
 from finat_glue.structures.fields import at_nodes
+from finat_glue.structures.shell import solvers as shell_solvers
 
 #: In millimetres: a quarter circle of radius 100 and, after a kink, 100 more. The two patches face
 #: opposite ways.
