@@ -21,8 +21,8 @@ from finat_glue import read_gmsh
 from finat_glue.structures import Solid, lame_constants, solve_solid
 from finat_glue.structures.fields import at_nodes
 from finat_glue.structures.solid import equations as solids
+from finat_glue.structures.solid import laws
 from finat_glue.structures.solid.equations import SOLVERS
-from finat_glue.structures.solid.laws import law_of
 
 BRACKET = ROOT / "examples" / "meshes" / "bracket.msh"
 LAYERS = f"--mesh {STORED}/cells_in_two_groups_22.msh --clamped 1 --loaded 2"
@@ -37,7 +37,7 @@ def last_row(path, options):
 
 
 def work(body, stress):
-    return fd.assemble(law_of(body).compliance(stress, stress))
+    return fd.assemble(laws.law_of(body).compliance(stress, stress))
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -130,7 +130,7 @@ def test_a_solid_from_a_script_is_checked_too():
 def test_the_pressure_changes_no_solution(monkeypatch):
     body = known_solution(perturbed_grid(2, 4), 1, 50)[0]
     with_pressure = solve_solid(body, 2)
-    monkeypatch.setattr(solids, "NEARLY_INCOMPRESSIBLE", 100)
+    monkeypatch.setattr(laws, "NEARLY_INCOMPRESSIBLE", 100)
     assert distance(solve_solid(body, 2).stress, with_pressure.stress) < 1e-10
 
 
