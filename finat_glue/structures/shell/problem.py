@@ -13,6 +13,7 @@ from finat_glue.structures.inputs import (
     GroupsLike,
     Scalar,
     Vector,
+    by_cells,
     facet_groups,
     require_between,
     require_facet_load,
@@ -32,9 +33,9 @@ Point = Sequence[float]
 class Shell:
     """Edges with no support are free. Forces keep their direction as the shell moves.
 
-    A scalar is a number or a UFL expression on the surface's mesh. A vector is such an expression,
-    or a tuple, list or array of its components. Groups of edges go by number or name, one or
-    several. A ValueError says what is wrong with a shell.
+    A scalar is a number, a UFL expression on the surface's mesh, or a dictionary of those by groups
+    of cells. A vector is a UFL expression, or a tuple, list or array of its components. Groups of
+    edges go by number or name, one or several. A ValueError says what is wrong with a shell.
     """
 
     surface: Surface
@@ -56,7 +57,7 @@ class Shell:
             raise ValueError("a shell needs a Surface(mesh), or Surface.mapped of a plane mesh")
         mesh = self.surface.mesh
         tidy: dict[str, Any] = {
-            name: scalar(name, getattr(self, name), mesh)
+            name: by_cells(name, getattr(self, name), scalar, mesh, must_cover=name != "pressure")
             for name in ("thickness", "young", "poisson", "pressure")
         }
         tidy["supports"] = _supports(self.supports, self.surface)

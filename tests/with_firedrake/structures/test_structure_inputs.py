@@ -347,3 +347,17 @@ def test_a_pressure_rolls_a_strip_up_like_an_elastica():
     for _ in range(2):
         solve_shell(equations)
         assert equations.readings()["deflection"] == pytest.approx(expected, rel=2e-3)
+
+
+def test_a_thickness_for_each_patch():
+    """A beam's tip sinks by the integral of (2 - x)² over its rigidity."""
+    flat = plane()
+    cells = fd.FunctionSpace(flat, "DG", 0)
+    root = fd.Function(cells).interpolate(fd.conditional(fd.SpatialCoordinate(flat)[0] < 1, 1, 0))
+    marked = fd.RelabeledMesh(flat, [root, fd.Function(cells).assign(1 - root)], [7, 8])
+    surface = Surface.mapped(marked, lambda s, r: [s, r, 0], 2)
+    equations = KirchhoffLove(beam(surface=surface, thickness={7: 2, 8: 1}), 2)
+    solve_shell(equations)
+    assert equations.readings()["deflection"] == pytest.approx(7 / 24 + 1 / 3, rel=1e-3)
+    with pytest.raises(ValueError, match="some cells have no `thickness`"):
+        beam(surface=surface, thickness={7: 2})
