@@ -15,8 +15,10 @@ from pyadjoint import annotate_tape
 from fiat_doubleforms.algebra.arguments import natural
 from fiat_doubleforms.elements.cells import Array
 from finat_glue.complexes.hodge import HodgeProblem, Unknowns
-from finat_glue.complexes.topology import Mask, betti_numbers, unknowns_on
+from finat_glue.complexes.topology import betti_numbers
 from finat_glue.meshes.checks import inspection_of
+from finat_glue.meshes.groups import Mask
+from finat_glue.solvers.unknowns import facets_at_unknowns
 
 
 class Decomposition(NamedTuple):
@@ -115,7 +117,8 @@ class HilbertComplex(ABC):
     def _unknowns(self, k: int) -> Unknowns:
         space = self.spaces[k]
         mass = ufl.inner(TrialFunction(space), TestFunction(space)) * self._dx
-        return Unknowns(assemble(mass, mat_type="aij").petscmat, unknowns_on(space, self._held[k]))
+        is_held = facets_at_unknowns(space, self._held[k]) > 0
+        return Unknowns(assemble(mass, mat_type="aij").petscmat, is_held)
 
     def _pairing(self, k: int) -> PETSc.Mat:
         form = self._derivative(k, TrialFunction(self.spaces[k]), TestFunction(self.spaces[k + 1]))

@@ -5,24 +5,18 @@ from itertools import combinations
 from typing import TypeAlias
 
 import numpy as np
-from firedrake import DirichletBC, MeshGeometry
+from firedrake import MeshGeometry
 from firedrake.cython.dmcommon import FACE_SETS_LABEL
-from firedrake.functionspaceimpl import WithGeometry
-from numpy.typing import NDArray
 from scipy.sparse import csr_array, vstack
 
 from fiat_doubleforms.algebra.arguments import integer
 from fiat_doubleforms.elements.cells import Indices
 from finat_glue.complexes.integer_rank import eliminate, rank
-from finat_glue.elements.spaces import DoubleFormSpace
 from finat_glue.integration.faces import Faces
-from finat_glue.meshes.groups import FIRST_PIECE, groups_of
+from finat_glue.meshes.groups import FIRST_PIECE, Mask, groups_of, in_groups
 from finat_glue.parallel import for_large_messages
-from finat_glue.solvers.unknowns import Selection, cell_unknowns, fixed_unknowns
 from finat_glue.strata import label_values
 
-#: Whether each face of one dimension, of each cell of this rank, is chosen.
-Mask: TypeAlias = NDArray[np.bool_]
 Groups: TypeAlias = int | str | Iterable[int | str]
 
 
@@ -45,23 +39,9 @@ def boundary_facets(mesh: MeshGeometry) -> Mask:
 
 def facets_in(mesh: MeshGeometry, groups: Groups) -> Mask:
     """Return the facets of some groups, each given by its name, its number or "on_boundary"."""
-    dim = mesh.topological_dimension - 1
-    space = DoubleFormSpace(mesh, 0, dim, dim, 0)
-    listed = [groups] if isinstance(groups, str) or not isinstance(groups, Iterable) else groups
-    marks = fixed_unknowns(space, [DirichletBC(space, 0, _id_of(mesh, each)) for each in listed])
-    return Selection(Faces(mesh, dim).numbers, marks).read(marks) != 0
-
-
-def unknowns_on(space: WithGeometry, facets: Mask) -> NDArray[np.bool_]:
-    """Return whether each unknown of this rank belongs to one of the facets, or to a face of it."""
-    element = getattr(space.finat_element, "base_element", space.finat_element)
-    chosen = np.zeros((len(facets), element.space_dimension()))
-    for dim in range(space.mesh().topological_dimension):
-        faces = _faces_of(space.mesh(), facets, dim)
-        for face, nodes in element.entity_dofs()[dim].items():
-            chosen[:, nodes] = faces[:, [face]]
-    unknowns = Selection(cell_unknowns(space), space.dof_dset.layout_vec)
-    return unknowns.sum(np.repeat(chosen, space.block_size, axis=1)).array_r != 0
+    listed = [groups] if isinstance(groups, str) or not isinstance(groups, Iterable) else [*groups]
+    facets = in_groups(mesh, [_number_of(mesh, each) for each in listed if each != "on_boundary"])
+    return facets | boundary_facets(mesh) if "on_boundary" in listed else facets
 
 
 def betti_numbers(mesh: MeshGeometry, facets: Mask, highest: int) -> list[int]:
@@ -97,7 +77,7 @@ class _Level:
         self.places = places.reshape(faces.numbers.shape)
         valence = faces.valence.ravel()[self._first]
         self.is_private = cells == valence
-        self.is_free = ~_faces_of(mesh, facets, dim).ravel()[self._first]
+        self.is_free = ~faces.within(facets).ravel()[self._first]
         #: These two are of all ranks: a bound on the numbers, and the faces outside the facets.
         self.bound = 1 + max(mesh.comm.allgather(self.numbers.max(initial=0)))
         self.count = round(mesh.comm.allreduce((cells / valence)[self.is_free].sum()))
@@ -123,16 +103,7 @@ def _joined(parts: list[csr_array]) -> csr_array:
     return csr_array((whole.data, columns, whole.indptr), (whole.shape[0], len(used)))
 
 
-def _faces_of(mesh: MeshGeometry, facets: Mask, dim: int) -> Mask:
-    faces = Faces(mesh, dim)
-    sides = Faces(mesh, mesh.topological_dimension - 1).vertices
-    contains = np.array([[{*face} <= {*side} for face in faces.vertices] for side in sides])
-    return faces.sum_over_cells(facets @ contains) > 0
-
-
-def _id_of(mesh: MeshGeometry, group: int | str) -> int | str:
-    if group == "on_boundary":
-        return group
+def _number_of(mesh: MeshGeometry, group: int | str) -> int:
     numbers = [n for n in label_values(mesh.topology_dm, FACE_SETS_LABEL) if n < FIRST_PIECE]
     named: Mapping[int | str, int] = groups_of(mesh, "facet") or {}
     key = group if isinstance(group, str) else integer("A group that is no name", group)
@@ -141,4 +112,4 @@ def _id_of(mesh: MeshGeometry, group: int | str) -> int | str:
             f"The mesh has no group of facets {group!r}. Its groups are {named or numbers}, and "
             '"on_boundary" is the whole boundary.'
         )
-    return named.get(key, key)
+    return named[key] if key in named else int(key)

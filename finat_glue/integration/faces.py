@@ -85,11 +85,13 @@ class Faces:
     @_kept_with_the_topology
     def on_boundary(self) -> NDArray[np.bool_]:
         """Whether each face of each cell of this rank lies in a facet with only one cell."""
-        facets = Faces(self.mesh, self._cell_dim - 1)
-        contains = np.array(
-            [[{*f} <= {*facet} for f in self.vertices] for facet in facets.vertices]
-        )
-        return self.sum_over_cells((facets.valence == 1) @ contains) > 0
+        return self.within(Faces(self.mesh, self._cell_dim - 1).valence == 1)
+
+    def within(self, facets: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Return whether each face lies in one of the facets that any cell has chosen."""
+        sides = Faces(self.mesh, self._cell_dim - 1).vertices
+        contains = np.array([[{*face} <= {*side} for face in self.vertices] for side in sides])
+        return self.sum_over_cells(facets @ contains) > 0
 
     def coefficient(self, values: ArrayLike) -> Expr:
         """Return the expression that takes ``values[cell, face]`` on each face of each cell."""

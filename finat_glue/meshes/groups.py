@@ -10,9 +10,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from urllib.parse import quote, unquote
 
 import numpy as np
-from firedrake import MeshTopology, PETSc
+from firedrake import MeshGeometry, MeshTopology, PETSc
 from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
+from numpy.typing import NDArray
 
+from fiat_doubleforms.elements.cells import Indices
 from finat_glue.strata import label_values, set_stratum, stratum
 
 LABELS = {"cell": CELL_SETS_LABEL, "facet": FACE_SETS_LABEL}
@@ -25,6 +27,8 @@ CHUNK = 1000
 
 #: For each kind, the name of each group, or an empty one.
 Names = dict[str, dict[int, str]]
+#: It has a row for each cell of this rank, and its columns are the facets opposite each vertex.
+Mask = NDArray[np.bool_]
 
 
 class Groups(Mapping[int | str, int]):
@@ -90,6 +94,17 @@ def groups_of(mesh: object, kind: str) -> Groups | None:
     """Return the groups of a mesh that comes from `read_gmsh`, or of one derived from that."""
     plex = getattr(mesh, "topology_dm", None)
     return None if plex is None else plex.getAttr(f"{NAMES}{kind}")
+
+
+def in_groups(mesh: MeshGeometry, groups: Iterable[int]) -> Mask:
+    """Return whether each facet lies in one of the groups."""
+    points = [stratum(mesh.topology_dm, FACE_SETS_LABEL, group) for group in groups]
+    return np.isin(facet_points(mesh), np.concatenate([[-1], *points]))
+
+
+def facet_points(mesh: MeshGeometry) -> Indices:
+    """Return the plex's point for each entry of a `Mask`."""
+    return mesh.cell_closure[: mesh.cell_set.size, -mesh.topological_dimension - 2 : -1]
 
 
 def find_groups(topology: MeshTopology) -> None:

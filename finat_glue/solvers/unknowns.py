@@ -64,6 +64,18 @@ def fixed_unknowns(space: WithGeometry, bcs: Sequence[DirichletBC]) -> PETSc.Vec
         return vector.copy()
 
 
+def facets_at_unknowns(space: WithGeometry, facets: np.ndarray) -> Array:
+    """Count for each own unknown the chosen facets of all cells in whose closure it lies."""
+    element = getattr(space.finat_element, "base_element", space.finat_element)
+    counts = np.zeros((len(facets), element.space_dimension()))
+    for facet, nodes in element.entity_closure_dofs()[
+        space.mesh().topological_dimension - 1
+    ].items():
+        counts[:, nodes] += facets[:, [facet]]
+    unknowns = Selection(cell_unknowns(space), space.dof_dset.layout_vec)
+    return unknowns.sum(np.repeat(counts, space.block_size, axis=1)).array_r.real.copy()
+
+
 def pin(held: PETSc.Vec, null_vectors: Sequence[PETSc.Vec], allowed: PETSc.Vec) -> None:
     """Hold one more unknown for each null vector, by Gaussian elimination with pivoting."""
     comm = held.comm.tompi4py()

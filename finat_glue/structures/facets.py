@@ -6,28 +6,18 @@ from typing import Any
 
 import numpy as np
 from firedrake import DirichletBC, Form, MeshGeometry, avg, dS, ds
-from firedrake.cython.dmcommon import FACE_SETS_LABEL
 from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
-from fiat_doubleforms.elements.cells import Indices
-from finat_glue.strata import stratum
+from finat_glue.meshes.groups import Mask, facet_points, in_groups
 
 Groups = tuple[int, ...]
-#: Its columns are the facets opposite each vertex.
-Mask = NDArray[np.bool_]
-
-
-def in_groups(mesh: MeshGeometry, groups: Iterable[int]) -> Mask:
-    """Return whether each facet lies in one of the groups."""
-    points = [stratum(mesh.topology_dm, FACE_SETS_LABEL, group) for group in groups]
-    return np.isin(_points(mesh), np.concatenate([[-1], *points]))
 
 
 def is_inside(mesh: MeshGeometry) -> Mask:
     """Return whether each facet has two cells."""
-    return ~np.isin(_points(mesh), mesh.exterior_facets.facets)
+    return ~np.isin(facet_points(mesh), mesh.exterior_facets.facets)
 
 
 def anywhere(mesh: MeshGeometry, mask: NDArray[np.bool_]) -> bool:
@@ -63,7 +53,3 @@ class FreeBoundary(DirichletBC):
         space = self.function_space()
         held = np.concatenate([space.boundary_nodes(group) for group in self._held])
         return np.setdiff1d(space.boundary_nodes("on_boundary"), held)
-
-
-def _points(mesh: MeshGeometry) -> Indices:
-    return mesh.cell_closure[: mesh.cell_set.size, -mesh.topological_dimension - 2 : -1]

@@ -26,9 +26,9 @@ from ufl.classes import FacetNormal, GeometricQuantity, Zero
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from finat_glue.meshes.groups import groups_of
+from finat_glue.meshes.groups import groups_of, in_groups
 from finat_glue.strata import label_values, stratum
-from finat_glue.structures.facets import Groups, anywhere, in_groups, with_facets
+from finat_glue.structures.facets import Groups, anywhere, with_facets
 from finat_glue.structures.fields import at_nodes
 
 Scalar: TypeAlias = Expr | float

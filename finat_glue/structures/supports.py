@@ -23,7 +23,8 @@ from numpy.typing import NDArray
 from scipy.linalg import eigh
 from ufl.core.expr import Expr
 
-from finat_glue.structures.facets import Groups, in_groups
+from finat_glue.meshes.groups import in_groups
+from finat_glue.structures.facets import Groups
 from finat_glue.structures.inputs import GroupsLike
 from finat_glue.structures.parts import Parts, rigid_motions
 

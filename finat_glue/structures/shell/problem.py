@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from fiat_doubleforms.algebra.arguments import natural
-from finat_glue.structures.facets import anywhere, in_groups, is_inside, with_facets
+from finat_glue.meshes.groups import in_groups
+from finat_glue.structures.facets import anywhere, is_inside, with_facets
 from finat_glue.structures.inputs import (
     GroupsLike,
     Scalar,

@@ -47,7 +47,7 @@ from finat_glue.fields.derivatives import derivative_form
 from finat_glue.fields.values import assume_continuous
 from finat_glue.integration.cell_boundary import ds_cell
 from finat_glue.solvers.options import solver_options
-from finat_glue.structures.facets import FreeBoundary, Groups, with_facets
+from finat_glue.structures.facets import FreeBoundary, with_facets
 from finat_glue.structures.fields import at_nodes, at_points, largest
 from finat_glue.structures.inputs import GroupsLike, require_finite_load
 from finat_glue.structures.solid.laws import law_of, von_mises
@@ -56,6 +56,7 @@ from finat_glue.structures.solid.problem import (
     EVERYWHERE,
     Solid,
     loaded_groups,
+    on_groups,
     require_moduli,
     require_solvable,
 )
@@ -200,7 +201,7 @@ def solve_solid(solid: Solid, degree: int, solver: str = "conforming") -> SolidS
         loads.append(-equations(assume_continuous(known_stress)))
     held = [DirichletBC(W.sub(1), 0, solid.clamped)] if solid.clamped else []
     moved = []
-    for groups, displacement in _displacements(solid):
+    for groups, displacement in on_groups(solid.displacement, solid.clamped):
         # A replay of the interpolation would take a Constant's latest value.
         values = Function(V).interpolate(snapshot(displacement, Constant) / units[1])
         moved.append(DirichletBC(W.sub(1), values, groups))
@@ -240,13 +241,6 @@ def _kept(value: Any) -> Any:
     if isinstance(value, dict):
         return {group: _kept(each) for group, each in value.items()}
     return snapshot(value) if isinstance(value, Expr) else value
-
-
-def _displacements(solid: Solid) -> list[tuple[Groups | str, Expr]]:
-    """Return the parts of the clamped boundary that move, each with its displacement."""
-    if isinstance(given := solid.displacement, dict):
-        return [((group,), value) for group, value in given.items()]
-    return [] if given is None else [(solid.clamped, given)]
 
 
 def _spaces(mesh: MeshGeometry, degree: int) -> tuple[WithGeometry, WithGeometry]:

@@ -107,9 +107,9 @@ class Solid:
 def tractions(solid: Solid) -> list[tuple[Groups, Expr]]:
     """Return each traction and pressure as a force per area, with its groups."""
     n = FacetNormal(solid.mesh)
-    return _on_groups(solid, solid.traction) + [
+    return on_groups(solid.traction, solid.loaded) + [
         (groups, -as_expression(pressure) * n)
-        for groups, pressure in _on_groups(solid, solid.pressure)
+        for groups, pressure in on_groups(solid.pressure, solid.loaded)
     ]
 
 
@@ -118,10 +118,11 @@ def loaded_groups(solid: Solid) -> Groups:
     return tuple(sorted({group for groups, _ in tractions(solid) for group in groups}))
 
 
-def _on_groups(solid: Solid, load: Any) -> list[tuple[Groups, Any]]:
-    if isinstance(load, dict):
-        return [((group,), value) for group, value in load.items()]
-    return [] if load is None else [(solid.loaded, load)]
+def on_groups(given: Any, default: GroupsLike) -> list[tuple[GroupsLike, Any]]:
+    """Return each value with its groups, which for a single value are the `default` ones."""
+    if isinstance(given, dict):
+        return [((group,), value) for group, value in given.items()]
+    return [] if given is None else [(default, given)]
 
 
 def require_moduli(solid: Solid) -> None:

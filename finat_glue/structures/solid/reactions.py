@@ -10,12 +10,13 @@ from firedrake import Cofunction, Constant, Function, TestFunction, assemble
 from firedrake.functionspaceimpl import WithGeometry
 
 from fiat_doubleforms.elements.cells import Array
-from finat_glue.elements.reference_values import sum_at_nodes
 from finat_glue.fields.derivatives import derivative_form
 from finat_glue.fields.values import assume_continuous
 from finat_glue.integration.cell_boundary import ds_cell
 from finat_glue.integration.faces import Faces
-from finat_glue.structures.facets import Mask, anywhere, in_groups, is_inside
+from finat_glue.meshes.groups import Mask, in_groups
+from finat_glue.solvers.unknowns import facets_at_unknowns
+from finat_glue.structures.facets import anywhere, is_inside
 from finat_glue.structures.inputs import GroupsLike, facet_groups
 from finat_glue.structures.solid.loads import displacement_loads
 from finat_glue.structures.solid.problem import EVERYWHERE, Solid
@@ -41,7 +42,8 @@ def reaction_work(
     internal = derivative_form(v, assume_continuous(stress), "right")
     work = assembled([internal, *(-load for load in displacement_loads(solid, v))], V)
     # Where two clamps meet in an edge, each of their facets takes an equal share of its force.
-    work.dat.data[:] *= _around(V, chosen & clamped) / np.maximum(_around(V, clamped), 1)
+    own = facets_at_unknowns(V, chosen & clamped)
+    work.dat.data[:] *= own / np.maximum(facets_at_unknowns(V, clamped), 1)
     on_it = Faces(mesh, mesh.topological_dimension - 1).coefficient(chosen)
     work += assemble(on_it * ufl.inner(ufl.dot(n, stress * n), ufl.dot(v, n)) * ds_cell)
     return work
@@ -66,15 +68,3 @@ def _facets(solid: Solid, name: str, groups: GroupsLike) -> Mask:
     if isinstance(groups, str) and groups == EVERYWHERE:
         return ~is_inside(solid.mesh)
     return in_groups(solid.mesh, facet_groups(name, groups, solid.mesh))
-
-
-def _around(V: WithGeometry, facets: Mask) -> Array:
-    """Return for each own unknown how many of these facets hold it."""
-    nodes = V.cell_node_map().values
-    counts = np.zeros(nodes.shape)
-    closures = V.finat_element.entity_closure_dofs()[V.mesh().topological_dimension - 1]
-    for facet, local in closures.items():
-        counts[:, local] += facets[:, [facet]]
-    total = Function(V).dat
-    sum_at_nodes(total, nodes, counts)
-    return total.data_ro.real
